@@ -1,0 +1,147 @@
+"""How one column of a table becomes numbers: as it is, as days, or as dummies."""
+
+import re
+import warnings
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nsm.data.roles import is_text, missing_mask, refuse_infinite, rows_named
+from nsm.errors import NsmError, NsmWarning, counted, listing
+from nsm.tables import check_stray_words
+
+MAX_LEVELS = 1000
+_ID_NAME = re.compile(r"(?i:(^|[^a-z])(id|index|row|rownames?|mrn|unnamed)($|[^a-z]))|[a-z]I[dD]$")
+_ISO_DATE = r"\d{4}-\d\d-\d\d([T ].*)?"
+
+
+def _days(values: pd.Series) -> np.ndarray:
+    if values.dtype.kind != "m":
+        values = pd.to_datetime(values, utc=True, format="ISO8601") - pd.Timestamp(0, tz="UTC")
+    return (values / pd.Timedelta(days=1)).to_numpy(dtype=np.float64, na_value=np.nan)
+
+
+def _labels(values: pd.Series) -> tuple[np.ndarray, pd.Series]:
+    """Each row's code (-1 where missing) and each code's trimmed text."""
+    codes, distinct = pd.factorize(values.mask(missing_mask(values)))
+    return codes, pd.Series([str(value).strip() for value in distinct], dtype=object)
+
+
+def _as_numbers(values: pd.Series) -> np.ndarray | None:
+    """The column as float64 with NaN for missing, or None if it holds categories."""
+    if values.dtype.kind in "mM":
+        return _days(values)
+    if not is_text(values):
+        return values.to_numpy(dtype=np.float64, na_value=np.nan)
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return None
+    codes, labels = _labels(values)
+    try:
+        if len(labels) and labels.str.fullmatch(_ISO_DATE).all():
+            numbers = _days(labels)
+        elif labels.str.match(r"0\d").any():  # a postcode or the like
+            return None
+        else:
+            numbers = np.array([float(label) for label in labels])
+    except ValueError:
+        return None
+    return np.append(numbers, np.nan)[codes]
+
+
+def looks_like_identifier(values: pd.Series, name: Hashable) -> bool:
+    """Whether a column names its rows, or is free text, and so does not describe them."""
+    rows = len(values)
+    if values.dtype.kind in "mMb" or (values.dtype.kind == "f" and (values[:20] % 1 > 0).any()):
+        return False
+    numbers = _as_numbers(values)
+    if numbers is None:
+        if not isinstance(values.dtype, pd.CategoricalDtype):
+            check_stray_words(values, str(name))
+        levels = values.nunique()
+        return levels > max(10, rows / 2) or levels > min(max(60, rows / 10), MAX_LEVELS)
+    if rows < 20 or len(np.unique(numbers[:1000])) < min(rows, 1000) or (numbers % 1 != 0).any():
+        return False
+    counts_rows = np.ptp(numbers) == rows - 1
+    return bool(counts_rows or _ID_NAME.search(str(name))) and pd.Series(numbers).is_unique
+
+
+@dataclass(frozen=True)
+class ColumnCode:
+    """What was learnt about a column. ``levels`` is None for a number or a date."""
+
+    column: Any
+    levels: list[str] | None
+    fill: float
+    n_missing: int
+
+    @classmethod
+    def fit(cls, values: pd.Series, column: Hashable) -> "ColumnCode":
+        if values.dtype.kind == "c":
+            raise NsmError(f"Column '{column}' holds complex numbers. Leave it out.")
+        try:
+            numbers = _as_numbers(values)
+        except TypeError as error:
+            raise NsmError(f"Column '{column}' holds lists or the like. Leave it out.") from error
+        if numbers is not None:
+            missing = np.isnan(numbers)
+            fill = 0.0
+            if not missing.all():
+                # The median is a value that occurs, so a 0/1 column stays 0/1.
+                present = (
+                    numbers[~missing] if missing.any() else numbers[:: 1 + len(numbers) // 9999]
+                )
+                fill = float(np.quantile(present, 0.5, method="lower"))
+            return cls(column, None, fill, int(missing.sum()))
+        if not isinstance(values.dtype, pd.CategoricalDtype):
+            check_stray_words(values, str(column))
+        codes, labels = _labels(values)
+        levels = sorted(set(labels))
+        if len(levels) > min(MAX_LEVELS, max(10, len(values) / 2)):
+            raise NsmError(
+                f"Column '{column}' has {len(levels):,} different texts in {len(values):,} rows, "
+                "so it looks like an id or free text. Leave it out of the covariates, or group "
+                f"its values into at most {MAX_LEVELS:,} categories."
+            )
+        return cls(column, levels, 0.0, int((codes < 0).sum()))
+
+    @property
+    def _dummies(self) -> list[str]:
+        levels = self.levels or []
+        return levels[1:] if len(levels) == 2 else levels
+
+    @property
+    def names(self) -> list[str]:
+        names = [f"{self.column}={level}" for level in self._dummies]
+        if self.levels is None:
+            names = [str(self.column)]
+        return names + [f"{self.column} (missing)"] * (self.n_missing > 0)
+
+    def apply(self, values: pd.Series) -> Iterator[np.ndarray]:
+        """One array of shape (n,) for each of ``names``."""
+        if self.levels is None:
+            numbers = _as_numbers(values)
+            if numbers is None:
+                raise NsmError(f"Column '{self.column}' held numbers in training but is text here.")
+            refuse_infinite(numbers, self.column)
+            missing = np.isnan(numbers)
+            yield np.where(missing, self.fill, numbers) if missing.any() else numbers
+        else:
+            codes, labels = _labels(values)
+            missing = codes < 0
+            if unseen := sorted(set(labels) - set(self.levels)):
+                self._warn(f"has {listing(unseen)}, unseen in training; no category is set there")
+            position = np.append(pd.Index(self._dummies).get_indexer(labels), -1)[codes]
+            yield from (position == dummy for dummy in range(len(self._dummies)))
+        if self.n_missing:
+            yield missing
+        elif missing.any():
+            self._warn(
+                f"has {counted(missing.sum(), 'missing value')} ({rows_named(missing)}) but had "
+                "none in training; they were filled in"
+            )
+
+    def _warn(self, problem: str) -> None:
+        warnings.warn(f"Column '{self.column}' {problem}.", NsmWarning, stacklevel=2)

@@ -1,0 +1,140 @@
+"""Turning a table of covariates into a matrix, in a way that can be replayed on new rows."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nsm.data.column_codes import ColumnCode
+from nsm.data.roles import check_columns
+from nsm.errors import NsmError, counted
+
+MAX_CELLS = 2_000_000_000
+
+
+@dataclass(frozen=True)
+class Expansion:
+    """Numbers in their own units, dates as days, categories as dummies, gaps filled and flagged."""
+
+    codes: list[ColumnCode]
+
+    @classmethod
+    def fit(cls, frame: pd.DataFrame) -> "Expansion":
+        return cls([ColumnCode.fit(frame[column], column) for column in frame.columns])
+
+    @property
+    def names(self) -> list[str]:
+        """A distinct name for each column of the matrix."""
+        names: dict[str, None] = {}
+        for code in self.codes:
+            for name in code.names:
+                while name in names:
+                    name += "'"
+                names[name] = None
+        return list(names)
+
+    @property
+    def notes(self) -> list[str]:
+        return [
+            f"Covariate '{code.column}' has {counted(code.n_missing, 'missing value')}. "
+            + (
+                "They form their own category"
+                if code.levels
+                else "They were filled with its median"
+            )
+            + f", and the indicator '{code.names[-1]}' is balanced too."
+            for code in self.codes
+            if code.n_missing
+        ]
+
+    def apply(self, frame: pd.DataFrame) -> np.ndarray:
+        """Shape (n, len(names)), float64, column-major."""
+        check_columns([code.column for code in self.codes], list(frame.columns), "covariates")
+        width = len(self.names)
+        if len(frame) * width > MAX_CELLS:
+            raise NsmError(
+                f"The covariates expand to {len(frame):,} rows by {width:,} columns, over the "
+                f"limit of {MAX_CELLS:,} cells. Group rare categories, or pass a sparse matrix."
+            )
+        matrix = np.empty((len(frame), width), order="F")
+        columns = (part for code in self.codes for part in code.apply(frame[code.column]))
+        for position, column in enumerate(columns):
+            matrix[:, position] = column
+        return matrix
+
+
+def is_two_valued(column: np.ndarray) -> bool:
+    """Whether the column holds at most two distinct values."""
+    if len(np.unique(column[:50])) > 2:
+        return False
+    return bool(((column == column.min()) | (column == column.max())).all())
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """A centre and a scale for each column, both of shape (D,)."""
+
+    centre: np.ndarray
+    scale: np.ndarray
+
+    @classmethod
+    def fit(cls, matrix: np.ndarray) -> "Scaling":
+        """Two-valued columns become 0/1; the others get mean 0 and SD 1."""
+        moments = [
+            (column.min(), np.ptp(column))
+            if is_two_valued(column)
+            else (column.mean(), column.std())
+            for column in matrix.T
+        ]
+        centre, scale = np.array(moments, dtype=np.float64).reshape(-1, 2).T
+        return cls(centre, np.where(scale > 0, scale, 1.0))
+
+    def apply(self, matrix: np.ndarray, dtype: type = np.float32) -> np.ndarray:
+        """Shape (n, D), row-major, so that a batch of rows is cheap to fetch."""
+        scaled: np.ndarray = np.empty(matrix.shape, dtype=dtype)
+        step = max(64, 100_000 // max(1, matrix.shape[1]))
+        for start in range(0, len(matrix), step):
+            scaled[start : start + step] = (matrix[start : start + step] - self.centre) / self.scale
+        return scaled
+
+
+@dataclass(frozen=True)
+class Encoder:
+    """A table's expansion and scaling together, as a checkpoint stores them."""
+
+    expansion: Expansion
+    scaling: Scaling
+
+    @classmethod
+    def fit(cls, frame: pd.DataFrame) -> "Encoder":
+        expansion = Expansion.fit(frame)
+        return cls(expansion, Scaling.fit(expansion.apply(frame)))
+
+    def transform(self, frame: pd.DataFrame) -> np.ndarray:
+        """Shape (n, len(names)), float32."""
+        return self.scaling.apply(self.expansion.apply(frame))
+
+    @property
+    def columns(self) -> list[Any]:
+        return [code.column for code in self.expansion.codes]
+
+    @property
+    def names(self) -> list[str]:
+        return self.expansion.names
+
+    @property
+    def notes(self) -> list[str]:
+        return self.expansion.notes
+
+    def to_dict(self) -> dict[str, Any]:
+        return {
+            "codes": [asdict(code) for code in self.expansion.codes],
+            "centre": self.scaling.centre.tolist(),
+            "scale": self.scaling.scale.tolist(),
+        }
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "Encoder":
+        expansion = Expansion([ColumnCode(**code) for code in stored["codes"]])
+        return cls(expansion, Scaling(np.array(stored["centre"]), np.array(stored["scale"])))
