@@ -1,0 +1,166 @@
+"""Covariate balance before and after matching, by MatchIt's conventions."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from nsm.diagnostics.moments import (
+    Group,
+    Matrix,
+    Moments,
+    arms,
+    as_matrix,
+    moments,
+    signed_shares,
+    weighted_sums,
+)
+from nsm.errors import NsmError, check_choice, counted
+
+ESTIMANDS = ("att", "atc", "ate")
+
+
+def balance_table(
+    x: Matrix, treated: ArrayLike, weights: ArrayLike, *, names: Sequence[str], estimand: str
+) -> pd.DataFrame:
+    """Means, raw and standardised differences, variance ratios and KS statistics by covariate.
+
+    ``x`` is (n, D) on its raw scale, dense or sparse; ``treated`` and ``weights`` are (n,).
+    Differences are treated minus control, and ratios treated over control. A 0/1 column has no
+    variance ratio. See `standardised_differences` for the SMD's denominator.
+    """
+    x = as_matrix(x)
+    check_names(names, x)
+    check_choice("estimand", estimand, ESTIMANDS)
+    samples = {"before": arms(treated, None, x.shape[0])}
+    samples["after"] = arms(treated, weights, x.shape[0])
+    found = {when: (moments(x, pair[0]), moments(x, pair[1])) for when, pair in samples.items()}
+    binary = found["before"][0].binary & found["before"][1].binary
+    scale = _denominator(*found["before"], estimand)
+
+    columns = {}
+    for when, (of_treated, of_controls) in found.items():
+        columns[f"mean_treated_{when}"] = of_treated.mean
+        columns[f"mean_control_{when}"] = of_controls.mean
+    differences = {when: pair[0].mean - pair[1].mean for when, pair in found.items()}
+    for when, difference in differences.items():
+        columns[f"raw_difference_{when}"] = difference
+    for when, difference in differences.items():
+        columns[f"smd_{when}"] = _standardise(difference, scale)
+    for when, (of_treated, of_controls) in found.items():
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratio = of_treated.variance / of_controls.variance
+        columns[f"variance_ratio_{when}"] = np.where(binary, np.nan, ratio)
+    ks = np.abs([differences["before"], differences["after"]])
+    find_ks = _sparse_ks if sparse.issparse(x) else _dense_ks
+    ks[:, ~binary] = find_ks(x, np.flatnonzero(~binary), samples["before"], samples["after"])
+    columns["ks_before"], columns["ks_after"] = ks
+    return pd.DataFrame(columns, index=pd.Index(list(names), name="covariate"))
+
+
+def standardised_differences(
+    x: Matrix, treated: ArrayLike, weights: ArrayLike | None, estimand: str = "att"
+) -> np.ndarray:
+    """Each covariate's standardised mean difference under ``weights``, (D,).
+
+    The denominator comes from the sample before matching: the treated SD for the ATT, the
+    control SD for the ATC, and the root mean of the two variances for the ATE or when the chosen
+    SD is zero. If that is zero too, any difference is infinite. ``weights=None`` is the sample
+    before matching.
+    """
+    x = as_matrix(x)
+    check_choice("estimand", estimand, ESTIMANDS)
+    before = [moments(x, group) for group in arms(treated, None, x.shape[0])]
+    after = before
+    if weights is not None:
+        after = [moments(x, group) for group in arms(treated, weights, x.shape[0])]
+    return _standardise(after[0].mean - after[1].mean, _denominator(before[0], before[1], estimand))
+
+
+def mean_difference(x: Matrix, treated: ArrayLike, weights: ArrayLike | None) -> np.ndarray:
+    """The weighted treated mean minus the weighted control mean, (D,)."""
+    x = as_matrix(x)
+    signed = signed_shares(arms(treated, weights, x.shape[0]), x.shape[0])
+    return weighted_sums(x, signed[None])[0]
+
+
+def imbalance(x: Matrix, treated: ArrayLike, weights: ArrayLike | None) -> float:
+    """The paper's imbalance: the squared distance between the groups' weighted means.
+
+    It depends on the scale of ``x``, (n, D); the paper standardises its covariates first.
+    """
+    difference = mean_difference(x, treated, weights)
+    return float(difference @ difference)
+
+
+def check_names(names: Sequence[str], x: Matrix) -> None:
+    if len(names) != x.shape[1]:
+        raise NsmError(
+            f"Got {counted(len(names), 'name')} for {counted(x.shape[1], 'covariate column')}."
+        )
+
+
+def _denominator(treated: Moments, control: Moments, estimand: str) -> np.ndarray:
+    binary = treated.binary & control.binary
+    # A group of one unit has no variance; counting it as zero brings in the other group's.
+    of_treated, of_controls = (
+        np.nan_to_num(np.where(binary, group.mean * (1 - group.mean), group.variance))
+        for group in (treated, control)
+    )
+    pooled = (of_treated + of_controls) / 2
+    chosen = {"att": of_treated, "atc": of_controls, "ate": pooled}[estimand]
+    return np.sqrt(np.where(chosen > 0, chosen, pooled))
+
+
+def _standardise(difference: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(difference == 0, 0.0, difference / scale)
+
+
+def _largest_gap(values: np.ndarray, signed: np.ndarray) -> np.ndarray:
+    """KS statistics, (m,), of values (k,) under m sets of signed shares, (m, k)."""
+    order = np.argsort(values)
+    ordered = values[order]
+    gaps = np.cumsum(signed.take(order, axis=1), axis=1)[:, :-1]
+    return np.abs(gaps[:, ordered[1:] != ordered[:-1]]).max(axis=1, initial=0)
+
+
+def _unweighted_gap(first: np.ndarray, second: np.ndarray) -> float:
+    # Plain sorts are far quicker than an argsort, and the gap peaks at a step of either sample.
+    few, many = sorted((np.sort(first), np.sort(second)), key=len)
+    steps = np.flatnonzero(np.r_[True, few[1:] != few[:-1], True])
+    values, reached = few[steps[:-1]], steps / len(few)
+    below = np.searchsorted(many, values, "left") / len(many) - reached[:-1]
+    above = np.searchsorted(many, values, "right") / len(many) - reached[1:]
+    return float(max(np.abs(below).max(), np.abs(above).max()))
+
+
+def _dense_ks(
+    x: np.ndarray, columns: np.ndarray, before: tuple[Group, Group], after: tuple[Group, Group]
+) -> np.ndarray:
+    signed = signed_shares(after, len(x))
+    matched = np.flatnonzero(signed)
+    signed = signed[None, matched]
+    ks = np.empty((2, len(columns)))
+    for position, column in enumerate(columns):
+        values = np.ascontiguousarray(x[:, column])
+        ks[0, position] = _unweighted_gap(values[before[0].rows], values[before[1].rows])
+        ks[1, position] = _largest_gap(values[matched], signed)[0]
+    return ks
+
+
+def _sparse_ks(
+    x: Matrix, columns: np.ndarray, before: tuple[Group, Group], after: tuple[Group, Group]
+) -> np.ndarray:
+    signed = np.stack([signed_shares(pair, x.shape[0]) for pair in (before, after)])
+    x = x.tocsc()
+    ks = np.empty((2, len(columns)))
+    for position, column in enumerate(columns):
+        stored = slice(x.indptr[column], x.indptr[column + 1])
+        shares = signed.take(x.indices[stored], axis=1)
+        # Signed shares sum to zero, so all the unstored zeros make one point with the remainder.
+        shares = np.concatenate([shares, -shares.sum(axis=1, keepdims=True)], axis=1)
+        ks[:, position] = _largest_gap(np.append(x.data[stored], 0.0), shares)
+    return ks

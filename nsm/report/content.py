@@ -1,0 +1,71 @@
+"""What a report says, as plain data. It holds no ids and no outcomes of single units."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+
+@dataclass(frozen=True)
+class EffectRow:
+    """One estimate, with its uncertainty where it has any."""
+
+    label: str
+    estimate: float
+    se: float | None = None
+    ci_low: float | None = None
+    ci_high: float | None = None
+
+
+@dataclass(frozen=True)
+class FlowStep:
+    """How many units of each group there were at one step, such as "Matched" or "Dropped"."""
+
+    label: str
+    treated: int
+    control: int
+
+
+@dataclass(frozen=True, eq=False)
+class ReportTable:
+    """A further table. Its index is shown unless it merely numbers the rows."""
+
+    title: str
+    table: pd.DataFrame
+    caption: str = ""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class ReportContent:
+    """Everything that `render_report` shows. All text is plain, never markup.
+
+    Attributes:
+        balance: the result of `nsm.diagnostics.balance_table`.
+        treated: (n,) mask.
+        weights: (n,), zero for unmatched units.
+        propensity: (n,) probabilities.
+        score: (n, d), what was matched on.
+        loadings: covariates by score dimensions, as from `nsm.diagnostics.score_loadings`.
+        facts: label to value, such as the effective sample sizes, reuse and imbalance.
+        level: the confidence level of the intervals in ``effects``.
+    """
+
+    title: str
+    answer: str
+    balance: pd.DataFrame
+    treated: np.ndarray
+    weights: np.ndarray
+    warnings: Sequence[str] = ()
+    notes: Sequence[str] = ()
+    effects: Sequence[EffectRow] = ()
+    level: float = 0.95
+    tables: Sequence[ReportTable] = ()
+    flow: Sequence[FlowStep] = ()
+    propensity: np.ndarray | None = None
+    score: np.ndarray | None = None
+    loadings: pd.DataFrame | None = None
+    facts: Mapping[str, object] = field(default_factory=dict)
+    methods: str = ""
+    settings: Mapping[str, object] = field(default_factory=dict)
+    versions: Mapping[str, str] = field(default_factory=dict)
