@@ -1,0 +1,69 @@
+"""Small array routines: ragged ranges, runs, and random numbers that depend only on their keys."""
+
+import numpy as np
+
+
+def ranges(starts: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Join ``range(start, start + count)`` for each entry; give each value's entry, and values."""
+    entry = np.repeat(np.arange(len(counts)), counts)
+    return entry, np.arange(len(entry)) + (starts - (np.cumsum(counts) - counts))[entry]
+
+
+def offsets_of(counts: np.ndarray) -> np.ndarray:
+    """(n,) sizes -> (n + 1,) boundaries."""
+    offsets = np.zeros(len(counts) + 1, np.int64)
+    np.cumsum(counts, out=offsets[1:])
+    return offsets
+
+
+def run_starts(values: np.ndarray) -> np.ndarray:
+    """Mark each value that differs from the one before."""
+    starts = np.ones(len(values), bool)
+    starts[1:] = values[1:] != values[:-1]
+    return starts
+
+
+def group_order(codes: np.ndarray) -> np.ndarray:
+    """A stable argsort of codes below 2**31. Sorting packed integers is faster than argsort."""
+    packed = (codes.astype(np.int64) << 32) | np.arange(len(codes))
+    packed.sort()
+    return packed & 0xFFFFFFFF
+
+
+def order_within(codes: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """The order by code and then by value."""
+    order = np.argsort(values)
+    return order[group_order(codes[order])] if codes.any() else order
+
+
+def bisect(
+    values: np.ndarray, start: np.ndarray, stop: np.ndarray, origin: np.ndarray, limit: float
+) -> np.ndarray:
+    """In each sorted ``values[start:stop]``, find the first with ``value - origin >= limit``."""
+    position = start.copy()
+    for power in reversed(range(int((stop - start).max(initial=0)).bit_length())):
+        ahead = position + (1 << power)
+        short = (ahead <= stop) & (values.take(ahead - 1, mode="clip") - origin < limit)
+        position += short.astype(np.int64) << power
+    return position
+
+
+def scramble(keys: np.ndarray, salt: np.ndarray | int) -> np.ndarray:
+    """Uniform 64-bit numbers from integer keys and a salt (SplitMix64's output function)."""
+    mixed = (keys.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    mixed += np.asarray(salt).astype(np.uint64)
+    mixed ^= mixed >> np.uint64(30)
+    mixed *= np.uint64(0xBF58476D1CE4E5B9)
+    mixed ^= mixed >> np.uint64(27)
+    mixed *= np.uint64(0x94D049BB133111EB)
+    return mixed ^ (mixed >> np.uint64(31))
+
+
+def uniform(keys: np.ndarray, salt: np.ndarray | int) -> np.ndarray:
+    """Like ``scramble``, but strictly between 0 and 1."""
+    return ((scramble(keys, salt) >> np.uint64(12)).astype(np.int64) + 0.5) * 2.0**-52
+
+
+def salt_of(seed: int) -> int:
+    """Spread the seeds out, so that neighbouring ones share no draws."""
+    return int(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0])

@@ -1,0 +1,65 @@
+"""What the ways of searching have in common."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+from nsm.matching.arrays import group_order
+from nsm.matching.candidates import TIED, Candidates
+from nsm.matching.points import Points
+from nsm.matching.pool import Pool
+
+# (queries, count) -> points (n, count), -1 for none, and (n,) distances that no other point beats.
+Proposer = Callable[[Points, int], tuple[np.ndarray, np.ndarray]]
+
+
+class Index(ABC):
+    """A search over a pool's free points."""
+
+    batch_size = 16_384
+    shares_cores = False  # whether batches should run on several threads
+
+    def __init__(self, pool: Pool) -> None:
+        self.pool = pool
+
+    @abstractmethod
+    def search(self, queries: Points, k: int) -> Candidates:
+        """Each query's k nearest admissible points and their ties, by query and distance."""
+
+    def visiting_order(self, queries: Points) -> np.ndarray:
+        """An order of the queries in which neighbours read the same memory."""
+        return group_order(queries.strata)
+
+    def remove(self, points: np.ndarray) -> None:
+        """Leave these points out of later searches."""
+        self.pool.free[points] = False
+
+
+def widen_until_proven(
+    pool: Pool,
+    queries: Points,
+    k: int,
+    propose: Proposer,
+    counts: list[int],
+    fallback: Callable[[], Index],
+) -> Candidates:
+    """Ask for more and more proposals, until nothing left out can be among a query's k nearest.
+
+    Queries that are still unproven after the last of ``counts`` go to the fallback.
+    """
+    parts, pending = [], np.arange(len(queries))
+    for count in counts:
+        batch = queries.take(pending)
+        points, beyond = propose(batch, count)
+        query, column = np.nonzero(points >= 0)
+        found = pool.measure(batch, query, points[query, column]).closest(len(batch), k)
+        needed = np.minimum(found.kth_distance(len(batch), k), pool.reach) * TIED
+        proven = (needed < beyond) | np.isposinf(beyond)
+        parts.append(found.take(proven[found.query]).renumbered(pending))
+        pending = pending[~proven]
+        if not len(pending):
+            break
+    else:
+        parts.append(fallback().search(queries.take(pending), k).renumbered(pending))
+    return Candidates.join(parts).sorted()

@@ -1,0 +1,92 @@
+"""Search on a scalar score: sort it, and look to either side."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from nsm.matching.arrays import bisect, order_within
+from nsm.matching.candidates import TIED, Candidates
+from nsm.matching.index import Index
+from nsm.matching.points import Points
+from nsm.matching.pool import Pool
+
+# Past this many steps a query on average, a tree that knows the calipers is quicker.
+_STEPS_PER_QUERY = 64
+
+
+class LineIndex(Index):
+    """The sorted points, stratum after stratum, each stratum between -inf and +inf.
+
+    ``values`` and ``point`` give the score and the point at each place; the ends have point -1.
+    """
+
+    shares_cores = True
+
+    def __init__(self, pool: Pool, fallback: Callable[[], Index]) -> None:
+        super().__init__(pool)
+        self._fallback = fallback
+        # One more, empty stratum serves the queries whose own has no code in the pool.
+        offsets = np.append(pool.stratum_offsets, len(pool))
+        self._starts = offsets + 2 * np.arange(len(offsets))
+        order = order_within(pool.points.strata, pool.points.score[:, 0])
+        is_point = np.ones(self._starts[-1], bool)
+        is_point[self._starts[:-1]] = is_point[self._starts[1:] - 1] = False
+        self.point = np.full(len(is_point), -1)
+        self.point[is_point] = order
+        self.values = pool.points.score[:, 0][self.point]
+        self.values[self._starts[:-1]], self.values[self._starts[1:] - 1] = -np.inf, np.inf
+
+    def visiting_order(self, queries: Points) -> np.ndarray:
+        return order_within(queries.strata, queries.score[:, 0])
+
+    def positions(self, queries: Points) -> np.ndarray:
+        """(n,) the first place in each query's stratum whose value is not below the query's."""
+        start, end = self._ends(queries)
+        if len(self._starts) == 3 and not queries.strata.any():
+            return np.searchsorted(self.values[: self._starts[1]], queries.score[:, 0])
+        return bisect(self.values, start, end, queries.score[:, 0], 0.0)
+
+    def _ends(self, queries: Points) -> tuple[np.ndarray, np.ndarray]:
+        strata = np.minimum(queries.strata, len(self._starts) - 2)
+        return self._starts[strata], self._starts[strata + 1] - 1
+
+    def search(self, queries: Points, k: int) -> Candidates:
+        """Walk outwards from each query, with growing strides, until nothing nearer can follow."""
+        pool, own = self.pool, queries.score[:, 0]
+        right, (start, end) = self.positions(queries), self._ends(queries)
+        pending = np.arange(len(queries))
+        found, parts = Candidates.join([]), []
+        walked, stride, steps = 0, k, 0
+        while len(pending) and steps <= (_STEPS_PER_QUERY + 4 * k) * len(queries):
+            ahead = np.arange(walked, walked + stride)
+            places = right + np.concatenate([-1 - ahead, ahead])[:, None]
+            np.clip(places, start, end, out=places)
+            distance = np.abs(self.values[places] - own)
+            allowed = distance <= min(pool.reach, np.finfo(np.float64).max)
+            if len(pool.widths):
+                allowed &= pool.admits(queries, pending[None, :], self.point[places])
+            if not walked:  # most of the window is too far, and is best dropped before sorting
+                masked = np.where(allowed, distance, np.inf)
+                kth = masked.min(axis=0) if k == 1 else np.sort(masked, axis=0)[k - 1]
+                allowed &= distance <= kth * TIED
+            query, row = np.divmod(np.flatnonzero(allowed.T), len(places))
+            entries = row * len(pending) + query
+            new = Candidates(query, self.point[places.take(entries)], distance.take(entries))
+            if walked:
+                found = Candidates.join([found, new]).closest(len(pending), k)
+                kth = found.kth_distance(len(pending), k)
+            else:
+                found = new
+            walked, stride, steps = walked + stride, walked + stride, steps + places.size
+            beyond = np.minimum(
+                own - self.values[np.maximum(right - 1 - walked, start)],
+                self.values[np.minimum(right + walked, end)] - own,
+            )
+            proven = (np.minimum(kth * TIED, pool.reach) < beyond) | np.isinf(beyond)
+            parts.append(found.take(proven[found.query]).renumbered(pending))
+            found = found.take(~proven[found.query]).renumbered(np.cumsum(~proven) - 1)
+            rest = np.flatnonzero(~proven)
+            pending, own, right, start, end = (a[rest] for a in (pending, own, right, start, end))
+        if len(pending):
+            parts.append(self._fallback().search(queries.take(pending), k).renumbered(pending))
+        return Candidates.join(parts).sorted()

@@ -1,0 +1,140 @@
+"""The units to choose from, with identical scores merged so that ties cost no search."""
+
+import numpy as np
+from scipy import sparse
+
+from nsm.matching.arrays import bisect, offsets_of, order_within, run_starts, scramble, uniform
+from nsm.matching.candidates import Candidates
+from nsm.matching.points import Points, pair_distances, take_rows
+
+
+class Pool:
+    """Distinct ``points``, where point p stands for the rows ``members[offsets[p]:offsets[p + 1]]``.
+
+    A position in ``members`` is a *slot*. A point's rows share their score, their stratum and all
+    caliper values but the last. They are sorted by that last one, so the rows that a query may
+    take fill one span of slots; without calipers they lie in a seeded random order.
+
+    ``widths`` (c,) are the calipers' widths. ``reach`` is the greatest distance allowed.
+    """
+
+    def __init__(
+        self, rows: Points, *, salt: int, widths: np.ndarray | None = None, reach: float = np.inf
+    ) -> None:
+        self.widths = np.empty(0) if widths is None else widths
+        self.reach = reach
+        self.salt = salt
+        self.members, starts = group_identical(
+            Points(rows.score, rows.strata, rows.calipers[:, :-1])
+        )
+        self.offsets = np.append(np.flatnonzero(starts), len(rows))
+        self.counts = np.diff(self.offsets)
+        self.has_repeats = len(self.counts) < len(rows)
+        self.points = rows
+        self.highest = rows.calipers  # points.calipers holds the lowest value of each point's rows
+        if self.has_repeats:
+            self._order_members(rows, starts)
+            self.points = rows.take(self.members[self.offsets[:-1]])
+            self.highest = take_rows(rows.calipers, self.members[self.offsets[1:] - 1])
+        self._slot_values = rows.calipers[self.members, -1] if len(self.widths) else np.empty(0)
+        self.stratum_offsets = offsets_of(np.bincount(self.points.strata))
+        self.free = np.ones(len(self), bool)  # cleared once all a point's rows are used up
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+    @property
+    def is_constrained(self) -> bool:
+        return len(self.widths) > 0 or len(self.stratum_offsets) > 2
+
+    def _order_members(self, rows: Points, starts: np.ndarray) -> None:
+        slots = np.flatnonzero(~(starts & np.append(starts[1:], True)))
+        point, members = np.cumsum(starts[slots]), self.members[slots]
+        draw = uniform(members, self.salt ^ 1)
+        if len(self.widths):
+            order = np.lexsort((draw, rows.calipers[members, -1], point))
+        else:
+            order = order_within(point, draw)
+        self.members[slots] = members[order]
+
+    def stratum_span(self, strata: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Where each stratum starts and stops, were the points sorted by stratum."""
+        offsets = self.stratum_offsets
+        return offsets.take(strata, mode="clip"), offsets.take(strata + 1, mode="clip")
+
+    def spans(
+        self, queries: Points, query: np.ndarray, point: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """For each pair, the start and stop of the point's slots within the last caliper."""
+        start, stop = self.offsets[point], self.offsets[point + 1]
+        if self.has_repeats and len(self.widths):
+            mixed = np.flatnonzero(self.points.calipers[point, -1] < self.highest[point, -1])
+            within = (self._slot_values, start[mixed], stop[mixed])
+            value, width = queries.calipers[query[mixed], -1], self.widths[-1]
+            start[mixed] = bisect(*within, value, -width)
+            stop[mixed] = bisect(*within, value, np.nextafter(width, np.inf))
+        return start, stop
+
+    def admits(self, queries: Points, query: np.ndarray, point: np.ndarray) -> np.ndarray:
+        """Mark the pairs whose point is free and has a row within the calipers. Broadcasts."""
+        allowed = self.free[point] & np.ones(query.shape, bool)
+        for column, width in enumerate(self.widths):
+            value = queries.calipers[:, column][query]
+            gap = self.points.calipers[:, column][point] - value
+            allowed &= gap <= width
+            if self.has_repeats:
+                gap = self.highest[:, column][point] - value
+            allowed &= gap >= -width
+        if self.has_repeats and len(self.widths):
+            check = allowed & (self.counts[point] > 1)
+            query, point = np.broadcast_arrays(query, point)
+            start, stop = self.spans(queries, query[check], point[check])
+            allowed[check] = stop > start
+        return allowed
+
+    def measure(self, queries: Points, query: np.ndarray, point: np.ndarray) -> Candidates:
+        """The admissible ones among pairs from the same stratum, with their exact distances."""
+        allowed = self.admits(queries, query, point)
+        if not allowed.all():
+            entries = np.flatnonzero(allowed)
+            query, point = query[entries], point[entries]
+        distance = pair_distances(queries.score, query, self.points.score, point)
+        return Candidates(query, point, distance).take(distance <= self.reach)
+
+
+def group_identical(rows: Points) -> tuple[np.ndarray, np.ndarray]:
+    """An order (n,) that brings identical rows together, and a mask of where each group starts.
+
+    If all rows differ, they keep their order. Rows are compared in full before they are merged,
+    so a collision of fingerprints can only leave a group in two parts.
+    """
+    all_different = np.arange(len(rows)), np.ones(len(rows), bool)
+    if not sparse.issparse(rows.score) and run_starts(np.sort(rows.score[:, 0])).all():
+        return all_different
+    fingerprint = _fingerprints(rows)
+    order = np.argsort(fingerprint)
+    starts = run_starts(fingerprint[order])
+    repeats = np.flatnonzero(~starts)
+    row, before = order[repeats], order[repeats - 1]
+    starts[repeats] = (
+        (pair_distances(rows.score, row, rows.score, before) > 0)
+        | (rows.strata[row] != rows.strata[before])
+        | (take_rows(rows.calipers, row) != take_rows(rows.calipers, before)).any(axis=1)
+    )
+    return all_different if starts.all() else (order, starts)
+
+
+def _fingerprints(rows: Points) -> np.ndarray:
+    score, columns = rows.score, list(rows.calipers.T)
+    if score.shape[1] == 1 and not columns and not rows.strata.any():
+        return score[:, 0]
+    fingerprint = rows.strata.astype(np.uint64)
+    if sparse.issparse(score):
+        running = np.zeros(score.nnz + 1, np.uint64)
+        np.cumsum(scramble(score.indices, score.data.view(np.uint64)), out=running[1:])
+        fingerprint += np.diff(running[score.indptr])
+    else:
+        columns += list(score.T)
+    for column in columns:
+        fingerprint = scramble(fingerprint, (column + 0.0).view(np.uint64))  # -0.0 becomes 0.0
+    return fingerprint

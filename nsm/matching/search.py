@@ -1,0 +1,174 @@
+"""Nearest neighbours, where a row of the pool may serve any number of queries."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from nsm.errors import NsmError, check_choice, counted
+from nsm.matching.arrays import salt_of, scramble
+from nsm.matching.backends import BACKENDS, build_index
+from nsm.matching.brute import BruteIndex
+from nsm.matching.candidates import TIED, Candidates
+from nsm.matching.index import Index
+from nsm.matching.options import check_whole_number
+from nsm.matching.points import Points, Score, as_score
+from nsm.matching.pool import Pool, group_identical
+from nsm.matching.threads import in_threads
+from nsm.matching.ties import TiedRows
+from nsm.progress import progress
+
+MAX_TIED_PAIRS = 20_000_000
+_PAIRS_PER_BATCH = 1 << 18
+_RECALL_SAMPLE = 500
+
+
+def nearest(
+    queries: ArrayLike | Score,
+    pool: ArrayLike | Score,
+    k: int = 1,
+    *,
+    backend: str = "faiss",
+    seed: int = 0,
+    query_keys: ArrayLike | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Find each query's k nearest rows of the pool, by Euclidean distance in float64.
+
+    Args:
+        queries: (n,) or (n, d), dense or SciPy sparse.
+        pool: (m,) or (m, d), likewise.
+        k: How many neighbours; at most m.
+        backend: ``"faiss"`` and ``"kdtree"`` are exact and give the same answer. ``"approximate"``
+            may miss neighbours; see ``measure_recall``.
+        seed: Seeds the draw that each query makes among tied rows.
+        query_keys: (n,) integers that identify the queries in those draws; by default their
+            positions. With its keys, a share of the queries gets the same answers as the whole.
+
+    Returns:
+        Distances and row positions in the pool, both (n, k), nearest first.
+    """
+    check_choice("backend", backend, BACKENDS)
+    check_whole_number("seed", seed, least=0)
+    asking, offered = _as_points(queries, pool, k)
+    keys = np.arange(len(asking)) if query_keys is None else np.asarray(query_keys)
+    if keys.shape != (len(asking),) or (keys.size and keys.dtype.kind not in "iu"):
+        raise NsmError(f"'query_keys' must hold one integer for each of {len(asking):,} queries.")
+    distances, indices = np.empty((len(asking), k)), np.empty((len(asking), k), np.int64)
+    if len(asking):
+        index = build_index(Pool(offered, salt=salt_of(seed)), asking, k, backend)
+        for rows, found in _draw_batches(index, asking, k, keys):
+            distances[rows] = found.distance.reshape(-1, k)
+            indices[rows] = found.point.reshape(-1, k)
+    return distances, indices
+
+
+def measure_recall(
+    queries: ArrayLike | Score, pool: ArrayLike | Score, distances: ArrayLike, *, seed: int = 0
+) -> float:
+    """The share of neighbours that are truly among the k nearest, on up to 500 random queries.
+
+    ``distances`` (n, k) are what ``nearest`` gave for these queries and this pool.
+    """
+    check_whole_number("seed", seed, least=0)
+    given = as_score(distances, "distances")
+    k = given.shape[1]
+    asking, offered = _as_points(queries, pool, k)
+    if not len(asking) or len(given) != len(asking):
+        raise NsmError("'distances' must have one row for each query, and at least one.")
+    query = np.repeat(np.arange(len(asking)), k)
+    found = Candidates(query, query, given.ravel())
+    return sampled_recall(Pool(offered, salt=salt_of(seed)), asking, found, k)
+
+
+def sampled_recall(pool: Pool, queries: Points, found: Candidates, k: int) -> float:
+    """Compare ``found`` with an exact search, for a sample of the queries."""
+    rng = np.random.default_rng(pool.salt)
+    sample = rng.choice(len(queries), min(len(queries), _RECALL_SAMPLE), replace=False)
+    exact = match_with_replacement(BruteIndex(pool), queries.take(sample), k)
+    if not len(exact.query):
+        return 1.0
+    farthest = np.full(len(queries), -np.inf)
+    np.maximum.at(farthest, sample[exact.query], exact.distance)
+    return float((found.distance <= farthest[found.query] * TIED).sum() / len(exact.query))
+
+
+def match_with_replacement(index: Index, queries: Points, k: int) -> Candidates:
+    """Up to k rows of the pool for each query; a query's entries are adjacent and sorted."""
+    batches = _draw_batches(index, queries, k, np.arange(len(queries)))
+    return Candidates.join([found.renumbered(rows) for rows, found in batches])
+
+
+def match_all_ties(index: Index, queries: Points, k: int) -> Candidates:
+    """Like ``match_with_replacement``, with every row that ties with the k-th."""
+    parts, total = [], 0
+    for rows in _batches(index, queries, k):
+        tied = _tied_rows(index, queries.take(rows), k)
+        counts = tied.count_all(k)
+        total += int(counts.sum())
+        if total > MAX_TIED_PAIRS:
+            raise NsmError(
+                f"ties='all' would list more than {MAX_TIED_PAIRS:,} pairs, because so many units "
+                "have the same score. Use ties='random', or method='cem', which weights whole "
+                "groups of equal units without listing pairs."
+            )
+        parts.append(tied.take_all(counts).renumbered(rows))
+    return Candidates.join(parts)
+
+
+def search_distinct(index: Index, queries: Points, k: int) -> tuple[Points, Candidates, np.ndarray]:
+    """Search once for each distinct query. Give those, their candidates, and each query's one."""
+    source = np.arange(len(queries))
+    if 2 * len(index.pool) < len(index.pool.members):
+        order, starts = group_identical(queries)
+        source[order] = np.cumsum(starts) - 1
+        queries = queries.take(order[starts])
+    return queries, index.search(queries, k), source
+
+
+def _tied_rows(index: Index, queries: Points, k: int) -> TiedRows:
+    return TiedRows(index.pool, *search_distinct(index, queries, k))
+
+
+def _batches(index: Index, queries: Points, k: int) -> list[np.ndarray]:
+    order = index.visiting_order(queries)
+    size = max(1, min(index.batch_size, _PAIRS_PER_BATCH // k))
+    return [order[start : start + size] for start in range(0, len(order), size)]
+
+
+def _draw_batches(
+    index: Index, queries: Points, k: int, keys: np.ndarray
+) -> Iterator[tuple[np.ndarray, Candidates]]:
+    def draw(rows: np.ndarray) -> Candidates:
+        pool, batch = index.pool, queries.take(rows)
+        distinct, found, source = search_distinct(index, batch, k)
+        if not pool.has_repeats and found.tie_starts().all():
+            return found
+        return TiedRows(pool, distinct, found, source).draw(k, scramble(keys[rows], pool.salt))
+
+    batches = _batches(index, queries, k)
+    results = in_threads(draw, batches) if index.shares_cores else map(draw, batches)
+    with progress("Finding neighbours", len(queries)) as advance:
+        for rows, found in zip(batches, results, strict=True):
+            advance(len(rows))
+            yield rows, found
+
+
+def _as_points(
+    queries: ArrayLike | Score, pool: ArrayLike | Score, k: int
+) -> tuple[Points, Points]:
+    check_whole_number("k", k, least=1)
+    asking, offered = as_score(queries, "queries"), as_score(pool, "pool")
+    if asking.shape[1] != offered.shape[1]:
+        raise NsmError(
+            f"The queries have {counted(asking.shape[1], 'column')} and the pool has "
+            f"{offered.shape[1]:,}. Give both the same columns."
+        )
+    if k > offered.shape[0]:
+        raise NsmError(
+            f"k={k} is more than the pool's {counted(offered.shape[0], 'row')}. "
+            "Lower k or give a larger pool."
+        )
+    if sparse.issparse(asking) or sparse.issparse(offered):
+        asking, offered = sparse.csr_array(asking), sparse.csr_array(offered)
+    return Points.unconstrained(asking), Points.unconstrained(offered)
