@@ -1,0 +1,7 @@
+"""Architectures: plain torch modules that give a propensity logit and a balancing score."""
+
+from nsm.nets.adapter import EncoderNet
+from nsm.nets.base import ScoreNet
+from nsm.nets.mlp import MLP
+
+__all__ = ["MLP", "EncoderNet", "ScoreNet"]

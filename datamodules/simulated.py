@@ -1,0 +1,50 @@
+"""Simulated cohorts of any size, which need no download."""
+
+from typing import Literal
+
+from nsm.data import simulate
+from nsm.data.cohort import Cohort
+from nsm.data.datamodule import CohortDataModule
+from nsm.errors import NsmError, check_choice
+
+
+class SimulatedDataModule(CohortDataModule):
+    """A cohort with a known effect and propensity.
+
+    Args:
+        kind: Patients in a table (clinic), dense normal covariates with a confounding product
+            (interaction), or word counts (sparse).
+        rows: Number of units.
+        columns: Number of covariates: by default 50 for interaction and 20,000 for sparse.
+        draw: Seeds the simulation, apart from the seed of the training.
+        batch_size: Rows in a training batch, in each process.
+    """
+
+    def __init__(
+        self,
+        *,
+        kind: Literal["clinic", "interaction", "sparse"] = "clinic",
+        rows: int = 4000,
+        columns: int | None = None,
+        draw: int = 0,
+        batch_size: int = 100,
+    ) -> None:
+        super().__init__(batch_size=batch_size)
+        check_choice("kind", kind, ("clinic", "interaction", "sparse"))
+        if kind == "clinic" and columns is not None:
+            raise NsmError("The clinic cohort's columns are fixed. Choose another kind.")
+        if draw < 0:
+            raise NsmError(f"There is no draw {draw}. Choose 0 or more.")
+        self.kind, self.rows, self.columns, self.draw = kind, rows, columns, draw
+
+    @property
+    def name(self) -> str:
+        return f"{self.kind}-draw{self.draw}"
+
+    def read(self) -> Cohort:
+        if self.kind == "clinic":
+            return simulate.clinic_cohort(self.rows, seed=self.draw)
+        generate = simulate.sparse_cohort if self.kind == "sparse" else simulate.interaction_cohort
+        if self.columns is None:
+            return generate(self.rows, seed=self.draw)
+        return generate(self.rows, columns=self.columns, seed=self.draw)

@@ -1,0 +1,69 @@
+"""The ``nsm`` command. It imports only the module of the command that was chosen."""
+
+import importlib
+import sys
+
+from nsm.errors import NsmError, suggestion
+from nsm.version import __version__
+
+_COMMANDS = {
+    "demo": "match a simulated cohort, and compare the estimate with the truth",
+    "match": "match the rows of your own table, check balance and estimate the effect",
+    "fit": "train a network from a config, then match on its score",
+    "validate": "evaluate a checkpoint on the validation rows",
+    "test": "evaluate a checkpoint on the test rows, and match with it",
+    "predict": "score rows with a checkpoint",
+    "bench": "compare methods over many draws and seeds",
+    "sweep": "search over hyperparameters",
+}
+_LIGHTNING_COMMANDS = ("fit", "validate", "test", "predict")
+
+
+def main(argv: list[str]) -> int:
+    """Run a command, given without the program's name, and return its exit status."""
+    try:
+        _dispatch(argv)
+    except NsmError as error:
+        return _fail(str(error))
+    except OSError as error:
+        return _fail(f"{error.strerror}: '{error.filename}'." if error.filename else str(error))
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return 130
+    except SystemExit as stop:  # how argument parsers end after help or a usage error
+        return _fail(stop.code) if isinstance(stop.code, str) else stop.code or 0
+    return 0
+
+
+def run() -> None:
+    sys.exit(main(sys.argv[1:]))
+
+
+def _dispatch(argv: list[str]) -> None:
+    command = argv[0] if argv else "--help"
+    if command in ("-h", "--help"):
+        print(_help())
+    elif command == "--version":
+        print(f"nsm {__version__}")
+    elif command in _LIGHTNING_COMMANDS:
+        importlib.import_module("nsm.cli.lightning").main(argv)
+    elif command in _COMMANDS:
+        importlib.import_module(f"nsm.cli.{command}").main(argv[1:])
+    else:
+        raise NsmError(f"Unknown command '{command}'. {suggestion(command, _COMMANDS)}")
+
+
+def _help() -> str:
+    commands = "\n".join(f"  {name:<10}{purpose}" for name, purpose in _COMMANDS.items())
+    return (
+        "usage: nsm COMMAND [OPTIONS]\n\n"
+        "Matching for causal inference on a neural network's balancing score.\n\n"
+        f"commands:\n{commands}\n\n"
+        "Start with 'nsm demo'. 'nsm COMMAND --help' lists a command's options, and\n"
+        "'nsm --version' gives the release."
+    )
+
+
+def _fail(message: str) -> int:
+    print(f"Error: {message}", file=sys.stderr)
+    return 1

@@ -1,0 +1,53 @@
+"""The interface between an architecture and the rest of the package."""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar
+
+from torch import Tensor, nn
+from torch.nn import functional
+
+
+class ScoreNet(nn.Module, ABC):
+    """A propensity network with a balancing score inside it.
+
+    The constructor's first argument is the number of input columns, which is filled in from the
+    data. Implement ``forward`` and ``score``; the rest is optional. The logit must depend on the
+    input only through the score, since that is what makes the score a balancing score.
+    """
+
+    #: If true, sparse data arrives as ``torch.sparse_csr`` batches, and dense data as it is.
+    accepts_sparse: ClassVar[bool] = False
+    #: What results call matching on this network's score.
+    score_name: str = "nn_layer1"
+
+    @abstractmethod
+    def forward(self, x: Tensor) -> Tensor:
+        """The logit of the propensity: ``(n, columns) -> (n,)``."""
+
+    @abstractmethod
+    def score(self, x: Tensor) -> Tensor:
+        """The balancing score: ``(n, columns) -> (n, score width)``."""
+
+    def score_weights(self) -> Tensor | None:
+        """``W`` of shape ``(score width, columns)`` if the score is ``W x + b``, else None."""
+        return None
+
+    def loss(self, x: Tensor, treatment: Tensor, rows: Tensor) -> Tensor:
+        """A batch's training loss. ``treatment`` is 0.0 or 1.0; ``rows`` numbers the units."""
+        return functional.binary_cross_entropy_with_logits(self(x), treatment)
+
+    def adapt(self, x: Tensor, treatment: Tensor) -> None:
+        """Set up from a sample of the training rows, before the optimiser is made.
+
+        A network that resizes tensors here must also resize them when it loads a state dict,
+        for instance in a ``register_load_state_dict_pre_hook``.
+        """
+
+    def after_step(self, learning_rate: float) -> None:
+        """Called without gradients after each optimiser step, with that step's learning rate."""
+
+    def after_epoch(self) -> None:
+        """Called without gradients after each epoch's last step, before its validation."""
+
+    def finish(self) -> None:
+        """Called once when training ends, after early stopping has restored the best weights."""

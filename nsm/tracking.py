@@ -1,0 +1,85 @@
+"""Weights & Biases runs that are online only with credentials, and never prompt."""
+
+import netrc
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+
+from nsm.errors import NsmError
+from nsm.storage import StrPath, plain
+
+DEFAULT_PROJECT = "neural-score-matching"
+
+
+def wandb_mode() -> str:
+    """``online`` if the user has credentials and has not asked for another mode."""
+    import wandb
+
+    settings = wandb.Settings()
+    # `wandb offline` and `wandb login --host` write to settings files.
+    settings.update_from_system_settings()
+    mode = os.environ.get("WANDB_MODE") or settings.mode
+    if mode in ("offline", "dryrun", "disabled"):
+        return "disabled" if mode == "disabled" else "offline"
+    server = os.environ.get("WANDB_BASE_URL") or settings.base_url
+    return "online" if _has_credentials(urlsplit(server).netloc) else "offline"
+
+
+def _has_credentials(host: str) -> bool:
+    if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
+        return True
+    chosen = os.environ.get("NETRC")
+    for path in [Path(chosen)] if chosen else [Path.home() / ".netrc", Path.home() / "_netrc"]:
+        try:
+            if host in netrc.netrc(path.expanduser()).hosts:
+                return True
+        except (OSError, netrc.NetrcParseError):
+            continue
+    return False
+
+
+@contextmanager
+def wandb_run(
+    folder: StrPath,
+    *,
+    name: str | None = None,
+    config: Mapping[str, Any] | None = None,
+    project: str | None = None,
+    group: str | None = None,
+    job_type: str | None = None,
+) -> Iterator[Any]:
+    """Yield a new run whose files lie in ``folder/wandb``, and finish it afterwards."""
+    import wandb
+
+    mode: Any = wandb_mode()
+    if mode != "online":
+        os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
+    # Console output and uncommitted changes may quote the data, so neither is captured.
+    settings = wandb.Settings(
+        mode=mode, console="off", save_code=False, disable_git=True, silent=mode != "online"
+    )
+    try:
+        run = wandb.init(
+            dir=os.fspath(folder),
+            name=name,
+            config=plain(dict(config or {})),
+            project=project or os.environ.get("WANDB_PROJECT") or DEFAULT_PROJECT,
+            group=group,
+            job_type=job_type,
+            mode=mode,
+            reinit="create_new",
+            settings=settings,
+        )
+    except wandb.Error as error:
+        raise NsmError(
+            f"W&B could not start a run: {error} Set WANDB_MODE=offline to log to disk."
+        ) from error
+    try:
+        yield run
+    except BaseException:
+        run.finish(exit_code=1)
+        raise
+    run.finish()

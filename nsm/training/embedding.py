@@ -1,0 +1,74 @@
+"""Every unit's balancing score and logit, computed in batches and shared between processes."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from pytorch_lightning import Trainer
+
+from nsm.data.loaders import Share, as_tensor, ordered_batches
+from nsm.errors import NsmError
+from nsm.nets import ScoreNet
+from nsm.progress import progress
+
+_FEWEST_SHARED_BATCHES = 16
+
+
+class Embedding(NamedTuple):
+    """``score`` is ``(n, score width)`` and ``logit`` is ``(n,)``; float32, in row order."""
+
+    score: np.ndarray
+    logit: np.ndarray
+
+
+def embed(net: ScoreNet, covariates: Any, *, trainer: Trainer | None = None) -> Embedding:
+    """Run ``(n, columns)`` covariates, dense, CSR or on disk, through the network.
+
+    With a trainer, each process embeds its share on its own device, and all get the whole.
+    """
+    n, keep_sparse = covariates.shape[0], net.accepts_sparse
+    # Rounding depends on the batch, so the cuts must not depend on the number of processes.
+    batches = ordered_batches(
+        covariates, np.arange(n), keep_sparse=keep_sparse, at_least=min(n, _FEWEST_SHARED_BATCHES)
+    )
+    share = Share(trainer.global_rank, trainer.world_size) if trainer else Share()
+    ranges = [slice(rows[0], rows[-1] + 1) for rows in batches]
+    mine = [ranges[number] for number in share.of(np.arange(len(ranges)))]
+    del batches
+
+    home = next(net.parameters())
+    home_device, dtype = home.device, home.dtype
+    device = trainer.strategy.root_device if trainer else home_device
+    modes = {module: module.training for module in net.modules()}
+    outputs = None
+    net.to(device).eval()
+    try:
+        with torch.no_grad(), progress("Scoring", len(mine)) as advance:
+            for rows in mine:
+                x = as_tensor(covariates[rows], keep_sparse=keep_sparse).to(device, dtype)
+                output = torch.column_stack([net.score(x), net(x)]).float().cpu().numpy()
+                if outputs is None:
+                    outputs = np.empty((mine[-1].stop - rows.start, output.shape[1]), np.float32)
+                outputs[rows.start - mine[0].start : rows.stop - mine[0].start] = output
+                advance(1)
+    finally:
+        net.to(home_device)
+        for module, training in modes.items():
+            module.training = training
+
+    whole = gather(outputs, share)
+    if not np.isfinite(whole).all():
+        raise NsmError(
+            "The network gives scores that are not finite. Train it with a lower learning rate, "
+            "or scale the covariates."
+        )
+    return Embedding(whole[:, :-1], whole[:, -1])
+
+
+def gather(part: np.ndarray | None, share: Share) -> np.ndarray:
+    """Join each process's part in rank order. The parts may differ in length, or be None."""
+    parts = [part] * share.world_size
+    if share.world_size > 1:
+        torch.distributed.all_gather_object(parts, part)
+    present = [part for part in parts if part is not None]
+    return present[0] if len(present) == 1 else np.concatenate(present)

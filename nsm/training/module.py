@@ -1,0 +1,244 @@
+"""The LightningModule that trains any architecture to predict treatment."""
+
+import copy
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from pytorch_lightning import Callback, LightningModule, Trainer
+from torch import Tensor
+from torch.nn import functional
+from torch.optim import Optimizer
+from torchmetrics.classification import BinaryAUROC, BinaryCalibrationError
+
+from nsm.data.datamodule import CohortDataModule
+from nsm.data.loaders import Batch, as_tensor
+from nsm.diagnostics.metrics import CalibrationError
+from nsm.errors import NsmError, listing
+from nsm.nets import MLP, ScoreNet
+from nsm.storage import check_format_version
+from nsm.training.optimisation import schedule
+from nsm.training.stopping import BestWeightsStopping
+
+CHECKPOINT_FORMAT = 1
+_ROWS_TO_ADAPT_ON = 20_000
+_VALUES_TO_ADAPT_ON = 2**26  # bounds the sample when wide rows have to be made dense
+_PAPERS_OPTIMIZER = partial(torch.optim.SGD, lr=0.01, weight_decay=0.01)
+
+
+class PropensityModule(LightningModule):
+    """Train a network to predict treatment from the covariates. It never sees the outcome.
+
+    Args:
+        net: A ``ScoreNet`` class, or any function from the number of columns to a network. In
+            Python, a network that is already built will do.
+        optimizer: Makes the optimiser from the parameters. The default is the paper's SGD.
+        scheduler: Makes a learning-rate scheduler from the optimiser. If it takes
+            ``total_steps`` and has none, it is given the length of the training.
+        scheduler_interval: When the scheduler advances. By default every step for OneCycleLR
+            and CyclicLR, and every epoch for the others.
+        patience: Stop after this many validations without a lower loss. None never stops early.
+        restore_best: With a patience, end with the weights that had the lowest validation loss.
+    """
+
+    net: ScoreNet
+
+    def __init__(
+        self,
+        net: Callable[[int], ScoreNet] = MLP,
+        *,
+        optimizer: Callable[..., Optimizer] = _PAPERS_OPTIMIZER,
+        scheduler: Callable[..., Any] | None = None,
+        scheduler_interval: Literal["step", "epoch"] | None = None,
+        patience: int | None = None,
+        restore_best: bool = True,
+    ) -> None:
+        super().__init__()
+        if patience is not None and patience < 1:
+            raise NsmError(f"patience is {patience}. Give 1 or more, or null never to stop early.")
+        if isinstance(net, ScoreNet):
+            self.net = net
+        else:
+            self._make_net = net
+        self.make_optimizer = optimizer
+        self.make_scheduler = scheduler
+        self.scheduler_interval = scheduler_interval
+        self.restore_best = restore_best
+        self.stopping = None if patience is None else BestWeightsStopping(patience)
+        self.auroc = BinaryAUROC(validate_args=False)
+        self.ece = BinaryCalibrationError(validate_args=False)
+        self.calibration_error = CalibrationError()
+        #: The encoded columns that the network was trained on.
+        self.columns: list[str] | None = None
+        self._losses: list[Tensor] = []
+        self._batch_sizes: list[int] = []
+        self._evaluated: list[Tensor] = []
+        self._weights_to_resume: dict[str, Any] | None = None
+
+    def setup(self, stage: str) -> None:
+        if stage != "fit":
+            return
+        self._weights_to_resume = None
+        data = datamodule_of(self.trainer)
+        if self.stopping and not len(data.split().validation):
+            raise NsmError("Early stopping needs validation rows. Add some, or drop the patience.")
+        if self.columns is None:
+            self._build(data.prepared().column_names())
+            self._adapt(data)
+
+    def _build(self, columns: list[str]) -> None:
+        self.columns = columns
+        if not hasattr(self, "net"):
+            net = self._make_net(len(columns))
+            if not isinstance(net, ScoreNet):
+                raise NsmError(f"{type(net).__name__} must be a subclass of nsm.nets.ScoreNet.")
+            self.net = net
+
+    def _adapt(self, data: CohortDataModule) -> None:
+        if type(self.net).adapt is ScoreNet.adapt:
+            return  # spares reading the sample
+        cohort, rows = data.prepared(), data.split().train
+        most = _ROWS_TO_ADAPT_ON
+        if not self.net.accepts_sparse:
+            most = min(most, _VALUES_TO_ADAPT_ON // cohort.covariates.shape[1])
+        if len(rows) > most:
+            rows = np.sort(np.random.default_rng(0).choice(np.sort(rows), most, replace=False))
+        x = as_tensor(cohort.covariates[rows], keep_sparse=self.net.accepts_sparse)
+        self.net.adapt(x, as_tensor(cohort.treatment[rows]))
+
+    def check_columns(self) -> None:
+        """Refuse data other than what the network was trained on."""
+        if self.columns is None:
+            raise NsmError("The network is not trained. Fit it first, or give a checkpoint.")
+        found = datamodule_of(self.trainer).prepared().column_names()
+        if found != self.columns:
+            raise NsmError(
+                f"The network was trained on {len(self.columns):,} columns "
+                f"({listing(self.columns)}), but this data has {len(found):,} ({listing(found)}). "
+                "Use data with the same columns in the same order."
+            )
+
+    on_fit_start = on_test_start = on_predict_start = on_validation_start = check_columns
+
+    def configure_callbacks(self) -> list[Callback]:
+        return [self.stopping] if self.stopping else []
+
+    def configure_optimizers(self) -> Any:
+        optimizer = self.make_optimizer(self.net.parameters())
+        if self.make_scheduler is None:
+            return optimizer
+        scheduler = schedule(self.make_scheduler, optimizer, self.trainer, self.scheduler_interval)
+        return {"optimizer": optimizer, "lr_scheduler": scheduler}
+
+    def transfer_batch_to_device(self, batch: Batch, device: torch.device, index: int) -> Batch:
+        if batch.x.device == device:
+            return batch
+        return super().transfer_batch_to_device(batch, device, index)
+
+    def forward(self, x: Tensor) -> Tensor:
+        """The logit of the propensity: ``(n, columns) -> (n,)``."""
+        return self.net(x)
+
+    def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
+        loss = self.net.loss(batch.x, batch.treatment, batch.rows)
+        # Logging here would cost more than a small network's step, so it waits for the epoch.
+        self._losses.append(loss.detach())
+        self._batch_sizes.append(batch.rows.shape[0])
+        return loss
+
+    def optimizer_step(
+        self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Any = None
+    ) -> None:
+        optimizer.step(closure=optimizer_closure)
+        with torch.no_grad():
+            self.net.after_step(optimizer.param_groups[0]["lr"])
+            if self.trainer.is_last_batch or batch_idx + 1 == self.trainer.num_training_batches:
+                self.net.after_epoch()
+
+    def on_train_epoch_end(self) -> None:
+        if not self._losses:
+            return
+        sizes = torch.tensor(self._batch_sizes, dtype=torch.float32, device=self.device)
+        totals = torch.stack([(torch.stack(self._losses) * sizes).sum(), sizes.sum()])
+        self._losses, self._batch_sizes = [], []
+        self.log("train/loss", self._mean_loss(totals), prog_bar=True)
+
+    def validation_step(self, batch: Batch, batch_idx: int) -> None:
+        logit = self.net(batch.x).float()
+        loss = functional.binary_cross_entropy_with_logits(logit, batch.treatment, reduction="sum")
+        self._evaluated.append(torch.stack([loss, loss.new_tensor(len(logit))]))
+        probability, treatment = logit.sigmoid(), batch.treatment.long()
+        self.auroc.update(probability, treatment)
+        self.ece.update(probability, treatment)
+        if batch.propensity is not None:
+            self.calibration_error.update(probability, batch.propensity)
+
+    test_step = validation_step
+
+    def on_validation_epoch_end(self) -> None:
+        self._log_evaluation("val")
+
+    def on_test_epoch_end(self) -> None:
+        self._log_evaluation("test")
+
+    def _log_evaluation(self, stage: str) -> None:
+        totals, self._evaluated = torch.stack(self._evaluated).sum(dim=0), []
+        self.log(f"{stage}/loss", self._mean_loss(totals), prog_bar=True)
+        for name in ("auroc", "ece", "calibration_error"):
+            metric = getattr(self, name)
+            if metric.update_called:
+                self.log(f"{stage}/{name}", metric.compute())
+                metric.reset()
+
+    def _mean_loss(self, totals: Tensor) -> Tensor:
+        """The mean over all processes, from each one's sum and count, so all stop together."""
+        total, count = self.trainer.strategy.reduce(totals, reduce_op="sum")
+        if not total.isfinite() or any(weights.isnan().any() for weights in self.parameters()):
+            raise NsmError(
+                f"Training diverged in epoch {self.current_epoch + 1}: the loss or the weights "
+                "are no longer finite. Lower the learning rate (--optimizer.lr), or scale the "
+                "covariates."
+            )
+        return total / count
+
+    def predict_step(self, batch: Batch, batch_idx: int) -> dict[str, Tensor]:
+        return {"rows": batch.rows, "score": self.net.score(batch.x), "logit": self.net(batch.x)}
+
+    def on_train_end(self) -> None:
+        self.conclude()
+
+    def conclude(self) -> None:
+        """Restore the best weights and let the network finish, once for each fit."""
+        if self._weights_to_resume is not None:
+            return
+        self._weights_to_resume = copy.deepcopy(self.state_dict())
+        if self.restore_best and self.stopping and self.stopping.best_weights:
+            self.load_state_dict(self.stopping.best_weights)
+        self.net.finish()
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["nsm"] = {
+            "format_version": CHECKPOINT_FORMAT,
+            "columns": self.columns,
+            "encoding": datamodule_of(self.trainer).encoding,
+            # The optimiser's state belongs to the last weights, not to the concluded ones.
+            "weights_to_resume": self._weights_to_resume,
+        }
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        saved = checkpoint.get("nsm", {})
+        check_format_version(saved.get("format_version"), CHECKPOINT_FORMAT, "the checkpoint")
+        self._build(saved["columns"])
+        if self._trainer is not None:
+            datamodule_of(self.trainer).use_encoding(saved["encoding"])
+            if self.trainer.state.fn == "fit" and saved["weights_to_resume"]:
+                checkpoint["state_dict"] = saved["weights_to_resume"]
+
+
+def datamodule_of(trainer: Trainer) -> CohortDataModule:
+    data = getattr(trainer, "datamodule", None)
+    if not isinstance(data, CohortDataModule):
+        raise NsmError("Pass the data as datamodule=, using a subclass of CohortDataModule.")
+    return data

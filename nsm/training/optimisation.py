@@ -1,0 +1,28 @@
+"""Making a learning-rate schedule from its description."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+from pytorch_lightning import Trainer
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import CyclicLR, OneCycleLR, ReduceLROnPlateau
+
+
+def schedule(
+    make: Callable[..., Any], optimizer: Optimizer, trainer: Trainer, interval: str | None
+) -> Any:
+    """Lightning's description of a scheduler, with ``total_steps`` filled in if it is left open."""
+    defaults = {name: value.default for name, value in inspect.signature(make).parameters.items()}
+    if defaults.get("total_steps", 0) in (None, inspect.Parameter.empty) and not (
+        defaults.get("epochs") and defaults.get("steps_per_epoch")
+    ):
+        scheduler = make(optimizer, total_steps=int(trainer.estimated_stepping_batches))
+    else:
+        scheduler = make(optimizer)
+    usual = "step" if isinstance(scheduler, OneCycleLR | CyclicLR) else "epoch"
+    description = {"scheduler": scheduler, "interval": interval or usual}
+    if isinstance(scheduler, ReduceLROnPlateau):
+        description["monitor"] = getattr(scheduler, "monitor", "val/loss")
+        description["frequency"] = trainer.check_val_every_n_epoch or 1
+    return description
