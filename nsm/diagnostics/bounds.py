@@ -245,9 +245,9 @@ def _balance_notes(distances: Mapping[tuple[str, str], Distances], *, curved: bo
     for stage in ("before", "after"):
         mmd = distances["mmd", stage]
         if mmd.p_value <= SIGNIFICANCE:
-            cause = "It is not a balancing score"
+            cause = "This suggests that it is not a balancing score"
             if curved:
-                cause += ", or the curvature noted below is to blame"
+                cause += ", unless the curvature noted below is to blame"
             notes.append(
                 f"{stage.capitalize()} matching, the score leaves {mmd.unexplained:.3g} of a "
                 f"linear MMD of {mmd.covariates:.3g} unexplained, more than chance would. {cause}."
@@ -273,7 +273,7 @@ def _bound_notes(
     notes = []
     if shapes[0]:
         notes.append(
-            f"Of {shapes[1]:,} covariate columns checked, {shapes[0]:,} are plainly not Gaussian. "
+            f"The data is plainly not Gaussian in {shapes[0]:,} of {shapes[1]:,} columns checked. "
             "The upper bounds assume Gaussian (Wasserstein) or elliptical (MMD) covariates, so "
             "they are not guaranteed here. The lower bounds always hold."
         )

@@ -95,4 +95,4 @@ def separating_covariates(x: Matrix, treated: ArrayLike, names: Sequence[str]) -
         apart = (high_t < low_c) | (high_c < low_t)
         if not apart.any():
             break
-    return [names[column] for column in np.flatnonzero(apart)]
+    return [name for name, separates in zip(names, apart, strict=True) if separates]

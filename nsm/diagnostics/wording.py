@@ -51,7 +51,7 @@ def overlap_warning(summary: Overlap, *, estimand: str) -> str | None:
         if outside > _POOR_OVERLAP_SHARE * total:
             count, problem = outside, f"have a propensity beyond that of any {other}"
         elif extreme > _POOR_OVERLAP_SHARE * total and not lopsided:
-            count, problem = extreme, f"were over {EXTREME_PROPENSITY:.0%} sure to be in that group"
+            count, problem = extreme, f"had over a {EXTREME_PROPENSITY:.0%} chance of being so"
         else:
             continue
         findings.append(f"{count:,} of {total:,} {group} ({count / total:.0%}) {problem}")

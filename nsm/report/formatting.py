@@ -143,7 +143,7 @@ def balance_sentence(balance: pd.DataFrame) -> str:
     )
     return (
         f"After matching, the standardised mean difference (SMD) is within {SMD_THRESHOLD:g} for "
-        f"{after:,} of {counted(len(balance), 'covariate')}; before, for {before:,}."
+        f"{after:,} of {counted(len(balance), 'covariate')}, against {before:,} before matching."
     )
 
 

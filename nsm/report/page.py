@@ -79,7 +79,7 @@ def _figures(content: ReportContent) -> dict[str, str]:
 
     # The user's own style must not change the page. Text stays text, so that the browser's fonts
     # draw any script, and a fixed salt makes the page the same on every run.
-    style = ["default", {"svg.fonttype": "none", "svg.hashsalt": "nsm"}]
+    style: list[Any] = ["default", {"svg.fonttype": "none", "svg.hashsalt": "nsm"}]
     with matplotlib.style.context(style), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
         figures = {}

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, PercentFormatter
 from numpy.typing import ArrayLike
 
@@ -96,7 +97,8 @@ def score_plot(score: ArrayLike, treated: ArrayLike, weights: ArrayLike) -> Figu
             points = take_rows(values, group.rows) @ plane
             area = np.clip(300 / np.sqrt(len(points)), 6, 24) * group.shares * len(points)
             panel.scatter(
-                *points.T,
+                points[:, 0],
+                points[:, 1],
                 np.minimum(area, 300),
                 colour,
                 marker=marker,
@@ -209,8 +211,8 @@ def _name_rows(panel: Axes, names: Iterable[object]) -> None:
 
 
 def _group_legend(figure: Figure) -> None:
-    handles, labels = figure.axes[0].get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside upper right", ncols=2, frameon=False, fontsize=9)
+    handles = [Patch(color=colour, label=label) for label, colour in _GROUPS]
+    figure.legend(handles=handles, loc="outside upper right", ncols=2, frameon=False, fontsize=9)
 
 
 def _title(panel: Axes, text: str) -> None:

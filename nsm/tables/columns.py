@@ -20,6 +20,9 @@ from nsm.tables.words import (
     missing_among_labels,
 )
 
+_MOST_LABELS = 1000
+_CASELESS = ("yes", "no", "treated", "control")  # a treatment is read in any letter case
+
 
 def holds_text(column: pa.ChunkedArray) -> bool:
     return pa.types.is_string(column.type) or pa.types.is_large_string(column.type)
@@ -62,6 +65,16 @@ class TextColumn:
 
     def first_row(self, position: int) -> int:
         return int(np.argmax(self.codes == position))
+
+    def near_duplicates(self) -> tuple[str, str] | None:
+        """Two labels that differ only in letter case, character width or a final full stop."""
+        seen: dict[str, str] = {}
+        if not self.verbatim and len(self.values) <= _MOST_LABELS:
+            for label in self.present.drop_null().to_pylist():
+                key = unicodedata.normalize("NFKC", label).casefold().removesuffix(".")
+                if seen.setdefault(key, label) != label and key not in _CASELESS:
+                    return seen[key], label
+        return None
 
     def text(self) -> pa.Array:
         if self.verbatim:

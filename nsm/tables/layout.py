@@ -9,10 +9,11 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from nsm.errors import NsmError, listing
-from nsm.tables.words import PADDING
+from nsm.tables.words import MISSING_AMONG_NUMBERS, PADDING
 
 SAMPLE_ROWS = 200
 _SAMPLE_CELLS = 200_000
+_LONGEST_FIELD = 1 << 24
 _FRACTION = re.compile(r"[+-]?\d*[.,]\d+")
 
 
@@ -25,6 +26,7 @@ class Record(NamedTuple):
 
 
 def records(data: bytes, delimiter: str, *, strict: bool = False) -> Iterator[Record]:
+    csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_FIELD))
     lines = io.TextIOWrapper(io.BytesIO(data), encoding="utf-8", newline="")
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
     line = 1
@@ -66,11 +68,11 @@ def find_delimiter(data: bytes, header_row: int | None) -> str:
     for delimiter in "\t;,|":
         if delimiter.encode() in head:
             try:
-                agreement[delimiter] = usual_width(sample_records(data, delimiter, header_row))[1]
+                agreement[delimiter] = _agreement(sample_records(data, delimiter, header_row))
             except NsmError as error:
                 failure = error
-    most = max(agreement.values(), default=0)
-    if not most:
+    most = max(agreement.values(), default=(0, False))
+    if not most[0]:
         if failure:
             raise failure
         return ","
@@ -81,6 +83,12 @@ def find_delimiter(data: bytes, header_row: int | None) -> str:
             f"as in --delimiter '{best[0]}'."
         )
     return best[0]
+
+
+def _agreement(sample: list[Record]) -> tuple[int, bool]:
+    """How many rows have the usual width, and whether they run unbroken to the sample's end."""
+    width, count = usual_width(sample)
+    return count, all(len(row.cells) == width for row in sample[len(sample) - count :])
 
 
 def find_header(sample: list[Record], header_row: int | None, unit: str) -> int:
@@ -115,11 +123,33 @@ def find_header(sample: list[Record], header_row: int | None, unit: str) -> int:
             f"{unit.capitalize()} {header.line} should hold the column names, but it has numbers "
             f"such as '{fractions[0]}'. Add a row of names, or give its place with --header-row."
         )
+    _refuse_second_header(sample[position + 1 :], unit)
     return position
 
 
+def _refuse_second_header(body: list[Record], unit: str) -> None:
+    """Refuse a first row that has no numbers but puts words above columns of them."""
+    if len(body) < 3 or _has_numbers(body[0]):
+        return
+    words = [
+        first
+        for first, *rest in zip(*(row.cells for row in body), strict=False)
+        if first.strip().lower() not in MISSING_AMONG_NUMBERS and all(map(_is_number, rest))
+    ]
+    if len(words) > 1:
+        raise NsmError(
+            f"{unit.capitalize()} {body[0].line} has {listing(words, 3)} above columns of numbers. "
+            f"If these are units, delete the {unit}. If they are the column names, pass "
+            f"--header-row {body[0].line}."
+        )
+
+
+def _is_number(cell: str) -> bool:
+    return bool(re.fullmatch(r"[+-]?[\d.,]*\d", cell.strip()))
+
+
 def _count_numbers(row: Record) -> int:
-    return sum(bool(re.fullmatch(r"[+-]?[\d.,]*\d", cell.strip())) for cell in row.cells)
+    return sum(map(_is_number, row.cells))
 
 
 def _has_numbers(row: Record) -> bool:

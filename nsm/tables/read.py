@@ -173,6 +173,13 @@ def _type_columns(
                     place = raw.locate(text.first_row(unclear.position))
                     raise NsmError(f"In column '{name}', '{value}' ({place}) {unclear}") from None
                 column = text.text()
+            if holds_text(column) and is_used(name) and (alike := text.near_duplicates()):
+                warnings.warn(
+                    f"Column '{name}' has both '{alike[0]}' and '{alike[1]}', which count as "
+                    "different categories. If they are the same, spell them one way.",
+                    NsmWarning,
+                    stacklevel=3,
+                )
         typed.append(standardise(column, options))
     return typed
 

@@ -1,5 +1,6 @@
 """Formats that store types: Parquet, and the files of Stata, SPSS and SAS."""
 
+import mmap
 import re
 from collections import Counter
 from collections.abc import Callable, Mapping
@@ -10,11 +11,13 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from nsm.errors import NsmError
 from nsm.tables.columns import as_text, missing_codes
 from nsm.tables.options import ReaderOptions
 from nsm.tables.raw import RawTable, check_size
 from nsm.tables.words import clean_name
 
+_XPORT_BLOCK = 80
 _NON_ANSWER = re.compile(
     r"(?i)\b(missing|refus\w+|unknown|do(n.?t| not) know|no (answer|response|data)|declined"
     r"|not (applicable|asked|answered|known|recorded|stated|ascertained|available|in universe)"
@@ -53,6 +56,8 @@ def read_labelled(path: Path, options: ReaderOptions, is_text: Callable[[str], b
     )
     frame, meta = read(str(path), encoding=options.encoding)
     check_size(*frame.shape)
+    if read is pyreadstat.read_xport:
+        _check_whole_records(path, sum(meta.variable_storage_width.values()))
     raw = RawTable([clean_name(name) for name in frame.columns], [])
     for position, (name, series) in enumerate(frame.items()):
         labels = meta.variable_value_labels.get(name)
@@ -62,6 +67,15 @@ def read_labelled(path: Path, options: ReaderOptions, is_text: Callable[[str], b
                 raw.doubts[position] = f"Column '{name}' {doubt}"
         raw.columns.append(pa.chunked_array([pa.array(series, from_pandas=True)]))
     return raw
+
+
+def _check_whole_records(path: Path, record_size: int) -> None:
+    """A SAS transport file has no row count, so a cut shows only in how it ends."""
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        start = data.find(b"HEADER RECORD*******OBS") + _XPORT_BLOCK
+        padding = data[len(data) - (len(data) - start) % record_size :]
+        if len(data) % _XPORT_BLOCK or padding.strip(b" \x00"):
+            raise NsmError("It is cut short in the middle of a row. Copy the file again.")
 
 
 def _apply_labels(

@@ -4,7 +4,7 @@ import datetime
 import re
 import warnings
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -35,7 +35,7 @@ def read_xlsx(path: Path, options: ReaderOptions, is_text: Callable[[str], bool]
         in_use = [
             name
             for name, sheet in sheets.items()
-            if sheet.sheet_state == "visible" and any(map(_has_content, _xlsx_rows(sheet)))
+            if sheet.sheet_state == "visible" and _holds_table(_xlsx_rows(sheet))
         ]
         sheet = sheets[_choose_sheet(list(sheets), in_use, options.sheet)]
         return _tabulate(_xlsx_rows(sheet), options, is_text)
@@ -43,7 +43,7 @@ def read_xlsx(path: Path, options: ReaderOptions, is_text: Callable[[str], bool]
 
 def read_xls(path: Path, options: ReaderOptions, is_text: Callable[[str], bool]) -> RawTable:
     sheets = pd.read_excel(path, None, header=None, dtype=object, na_filter=False, engine="xlrd")
-    in_use = [name for name, sheet in sheets.items() if not sheet.empty]
+    in_use = [name for name, sheet in sheets.items() if _holds_table(sheet.to_numpy())]
     sheet = sheets[_choose_sheet(list(sheets), in_use, options.sheet)]
     return _tabulate(iter(sheet.to_numpy().tolist()), options, is_text)
 
@@ -76,6 +76,11 @@ def _has_content(cells: list[Any]) -> bool:
     return any(as_text(cell).strip(PADDING) for cell in cells)
 
 
+def _holds_table(rows: Iterable[list[Any]]) -> bool:
+    """Whether any row has two cells; a sheet of notes has one column."""
+    return any(sum(_has_content([cell]) for cell in row) > 1 for row in rows)
+
+
 def _tabulate(
     cells: Iterator[list[Any]], options: ReaderOptions, is_text: Callable[[str], bool]
 ) -> RawTable:
@@ -103,7 +108,11 @@ def _column(cells: list[Any], options: ReaderOptions, verbatim: bool) -> pa.Chun
         return pa.chunked_array([pa.array([c if c is None else float(c) for c in cells])])
     if not verbatim and kinds == {datetime.datetime}:
         return pa.chunked_array([pa.array(cells, pa.timestamp("us"))])
-    # Stored numbers must survive being parsed again along with the typed-in ones.
-    mark = "." if verbatim else options.decimal or "."
-    text = [as_text(c).replace(".", mark) if type(c) is float else as_text(c) for c in cells]
+    mark = options.decimal or "."
+    text = [_written(c, mark) if type(c) is float and not verbatim else as_text(c) for c in cells]
     return pa.chunked_array([text], pa.string())
+
+
+def _written(number: float, mark: str) -> str:
+    """A stored number, to be parsed again with typed-in ones. 1.2340 cannot mean 1234."""
+    return re.sub(r"(\.\d{3})$", r"\g<1>0", as_text(number)).replace(".", mark)
