@@ -1,4 +1,4 @@
-"""Small array routines: ragged ranges, runs, and random numbers that depend only on their keys."""
+"""Small array routines: ranges, runs, sorting, and random numbers that depend only on keys."""
 
 import numpy as np
 
@@ -23,17 +23,46 @@ def run_starts(values: np.ndarray) -> np.ndarray:
     return starts
 
 
-def group_order(codes: np.ndarray) -> np.ndarray:
-    """A stable argsort of codes below 2**31. Sorting packed integers is faster than argsort."""
-    packed = (codes.astype(np.int64) << 32) | np.arange(len(codes))
-    packed.sort()
-    return packed & 0xFFFFFFFF
+def alone(starts: np.ndarray) -> np.ndarray:
+    """Given the starts of runs, mark the runs of length one."""
+    return starts & np.append(starts[1:], True)
 
 
-def order_within(codes: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The order by code and then by value."""
-    order = np.argsort(values)
-    return order[group_order(codes[order])] if codes.any() else order
+def group_order(codes: np.ndarray, order: np.ndarray | None = None) -> np.ndarray:
+    """Sort ``order``, by default all positions, stably by their codes, which are not negative.
+
+    NumPy sorts 16-bit keys by radix, several times faster than any wider type.
+    """
+    for shift in range(0, int(codes.max(initial=0)).bit_length(), 16):
+        digits = (codes >> shift).astype(np.uint16)
+        if order is None:
+            order = np.argsort(digits, kind="stable")
+        else:
+            order = order[np.argsort(digits[order], kind="stable")]
+    return np.arange(len(codes)) if order is None else order
+
+
+def order_within(codes: np.ndarray | None, values: np.ndarray) -> np.ndarray:
+    """The stable order by code and then by value: ``np.lexsort((values, codes))``, but faster."""
+    codes = np.zeros(len(values), np.int8) if codes is None else codes
+    if len(values) < 512:
+        return np.lexsort((values, codes))
+    with np.errstate(over="ignore"):
+        bits = (values.astype(np.float32) + 0).view(np.int32)
+    rounded = (bits ^ ((bits >> 31) | np.int32(-(2**31)))).view(np.uint32)  # sorts like the floats
+    order = group_order(codes, group_order(rounded))
+    if values.dtype == np.float32:
+        return order
+    # Mend the runs in which rounding hid a difference.
+    values, starts = values[order], run_starts(rounded[order]) | run_starts(codes[order])
+    wrong = (values[1:] < values[:-1]) & ~starts[1:]
+    if wrong.any():
+        run = np.cumsum(starts)
+        is_wrong = np.zeros(run[-1] + 1, bool)
+        is_wrong[run[1:][wrong]] = True
+        places = np.flatnonzero(is_wrong[run])
+        order[places] = order[places[np.lexsort((values[places], run[places]))]]
+    return order
 
 
 def bisect(

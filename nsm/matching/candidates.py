@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nsm.matching.arrays import offsets_of, order_within, run_starts
+from nsm.matching.arrays import group_order, offsets_of, order_within, run_starts
 
 # Distances within this factor tie, so that rounding does not choose between 0.2 - 0.1 and 0.3 - 0.2.
 TIED = 1 + 1e-12
@@ -41,30 +41,38 @@ class Candidates(NamedTuple):
         return offsets_of(np.bincount(self.query, minlength=n_queries))
 
     def sorted(self) -> "Candidates":
-        """By query and then by distance."""
-        step = np.diff(self.query)
-        if ((step > 0) | ((step == 0) & (np.diff(self.distance) >= 0))).all():
-            return self
-        return self.take(order_within(self.query, self.distance))
+        """By query and then by distance; stable."""
+        same_query = self.query[1:] == self.query[:-1]
+        if (same_query & (self.distance[1:] < self.distance[:-1])).any():
+            return self.take(order_within(self.query, self.distance))
+        if (self.query[1:] < self.query[:-1]).any():
+            return self.take(group_order(self.query)).sorted()
+        return self
 
     def kth_distance(self, n_queries: int, k: int) -> np.ndarray:
-        """(n_queries,) from sorted entries; infinite for a query with fewer than k."""
+        """(n_queries,) each query's k-th least distance; infinite if it has fewer entries."""
+        kth = np.full(n_queries, np.inf, self.distance.dtype)
+        if k == 1:
+            np.minimum.at(kth, self.query, self.distance)
+            return kth
         offsets = self.offsets(n_queries)
-        enough = np.diff(offsets) >= k
-        distance = np.full(n_queries, np.inf)
-        distance[enough] = self.distance[offsets[:-1][enough] + k - 1]
-        return distance
+        counts, distance = np.diff(offsets), self.distance[group_order(self.query)]
+        # Short rows of a table are the quickest thing to sort. Queries of like counts share one.
+        rows = np.flatnonzero(counts >= k)
+        while len(rows):
+            fits = counts[rows] <= 3 * counts[rows].min()
+            part, rows = rows[fits], rows[~fits]
+            columns = np.arange(counts[part].max())
+            table = distance.take(offsets[part, None] + columns, mode="clip")
+            np.putmask(table, columns >= counts[part, None], np.inf)
+            table.partition(k - 1)
+            kth[part] = table[:, k - 1]
+        return kth
 
     def closest(self, n_queries: int, k: int) -> "Candidates":
         """Sort, and keep each query's k nearest and whatever ties with the last of them."""
-        found = self.sorted() if k > 1 else self
-        if k > 1:
-            limit = found.kth_distance(n_queries, k)
-        else:
-            limit = np.full(n_queries, np.inf)
-            np.minimum.at(limit, found.query, found.distance)
-        found = found.take(found.distance <= limit[found.query] * TIED)
-        return found if k > 1 else found.sorted()
+        limit = self.kth_distance(n_queries, k) * TIED
+        return self.take(self.distance <= limit[self.query]).sorted()
 
     def tie_starts(self) -> np.ndarray:
         """Mark the sorted entries that do not tie with the one before."""

@@ -24,6 +24,7 @@ _SHORTEST_LIST = 4
 _BATCH_SIZES = (64, 16_384)
 # A search has a fixed cost of about this many list entries.
 _ENTRIES_PER_SEARCH = 12_000
+_MOST_ENTRIES = 1 << 16
 _RAN_OUT, _NO_MATCH = -2, -1
 
 
@@ -61,19 +62,20 @@ class Greedy:
         while done < len(order) and 1 in self._free_slots:
             units = order[done : done + self._batch_size]
             salts = scramble(units, self._pool.salt ^ (round_number << 8))
-            parts.append(self._match_batch(self._queries.take(units), salts).renumbered(units))
-            done += len(units)
-            advance(len(units))
+            found, served = self._match_batch(self._queries.take(units), salts)
+            parts.append(found.renumbered(units))
+            done += served
+            advance(served)
         return Candidates.join(parts)
 
-    def _match_batch(self, queries: Points, salts: np.ndarray) -> Candidates:
+    def _match_batch(self, queries: Points, salts: np.ndarray) -> tuple[Candidates, int]:
         lists = _Lists(self._index, queries, salts)
         size, settled = len(queries), 0
         entry, slot = np.empty(size, np.int64), np.empty(size, np.int64)
         short, length = np.arange(size), self._list_length
         while True:
             lists.fetch(short, length)
-            entry[settled:], slot[settled:] = self._play(lists, settled)
+            entry[settled:], slot[settled:] = self._play(lists, settled, size)
             ran_out = entry == _RAN_OUT
             if not ran_out.any():
                 break
@@ -81,27 +83,33 @@ class Greedy:
             undone = slot[settled:]
             np.frombuffer(self._free_slots, np.uint8)[undone[undone >= 0]] = 1
             # Those near the end of their lists are likely to be the next to run out.
-            nearly = (entry >= lists.last - lists.length // 4) & ~lists.complete
+            nearly = (entry >= (lists.last - lists.length // 4)[:size]) & ~lists.complete[:size]
             short = settled + np.flatnonzero((ran_out | nearly)[settled:])
-            length = max(4 * int(lists.length[ran_out].min()), 2 * int(lists.length[settled]))
+            length = max(
+                4 * int(lists.length[:size][ran_out].min()), 2 * int(lists.length[settled])
+            )
             short = short[lists.length[short] < length]
+            # Where a crowd wants the same rows, its tail is better left to the next batch.
+            if len(short) > (most := max(1, _MOST_ENTRIES // length)):
+                size, short = short[most], short[:most]
+                entry, slot = entry[:size], slot[:size]
         unit = np.flatnonzero(entry >= 0)
         point = lists.point[entry[unit]]
         np.subtract.at(self._rows_left, point, 1)
         self._index.remove(point[self._rows_left[point] == 0])
         self._adapt(lists, entry[unit] - lists.first[unit])
-        return Candidates(unit, self._pool.members[slot[unit]], lists.distance[entry[unit]])
+        return Candidates(unit, self._pool.members[slot[unit]], lists.distance[entry[unit]]), size
 
-    def _play(self, lists: "_Lists", settled: int) -> tuple[list[int], list[int]]:
+    def _play(self, lists: "_Lists", settled: int, size: int) -> tuple[list[int], list[int]]:
         """Let each unit take the first free slot on its list. Give the entries and the slots."""
         free, find = self._free_slots, self._free_slots.find
         starts, stops, draws = lists.start.data, lists.stop.data, lists.draw.data
         entries, slots = [], []
         for unit, first, last, complete in zip(
-            range(settled, len(lists.first)),
-            lists.first[settled:].tolist(),
-            lists.last[settled:].tolist(),
-            lists.complete[settled:].tolist(),
+            range(settled, size),
+            lists.first[settled:size].tolist(),
+            lists.last[settled:size].tolist(),
+            lists.complete[settled:size].tolist(),
             strict=True,
         ):
             for entry in range(first, last):

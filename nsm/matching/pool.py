@@ -3,7 +3,16 @@
 import numpy as np
 from scipy import sparse
 
-from nsm.matching.arrays import bisect, offsets_of, order_within, run_starts, scramble, uniform
+from nsm.matching.arrays import (
+    alone,
+    bisect,
+    group_order,
+    offsets_of,
+    order_within,
+    run_starts,
+    scramble,
+    uniform,
+)
 from nsm.matching.candidates import Candidates
 from nsm.matching.points import Points, pair_distances, take_rows
 
@@ -48,14 +57,12 @@ class Pool:
         return len(self.widths) > 0 or len(self.stratum_offsets) > 2
 
     def _order_members(self, rows: Points, starts: np.ndarray) -> None:
-        slots = np.flatnonzero(~(starts & np.append(starts[1:], True)))
+        slots = np.flatnonzero(~alone(starts))
         point, members = np.cumsum(starts[slots]), self.members[slots]
-        draw = uniform(members, self.salt ^ 1)
+        members = members[order_within(point, uniform(members, self.salt ^ 1))]
         if len(self.widths):
-            order = np.lexsort((draw, rows.calipers[members, -1], point))
-        else:
-            order = order_within(point, draw)
-        self.members[slots] = members[order]
+            members = members[order_within(point, rows.calipers[members, -1])]
+        self.members[slots] = members
 
     def stratum_span(self, strata: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Where each stratum starts and stops, were the points sorted by stratum."""
@@ -108,12 +115,16 @@ def group_identical(rows: Points) -> tuple[np.ndarray, np.ndarray]:
     If all rows differ, they keep their order. Rows are compared in full before they are merged,
     so a collision of fingerprints can only leave a group in two parts.
     """
-    all_different = np.arange(len(rows)), np.ones(len(rows), bool)
-    if not sparse.issparse(rows.score) and run_starts(np.sort(rows.score[:, 0])).all():
-        return all_different
     fingerprint = _fingerprints(rows)
-    order = np.argsort(fingerprint)
-    starts = run_starts(fingerprint[order])
+    order = group_order((fingerprint >> np.uint64(32)).astype(np.uint32))
+    fingerprint = fingerprint[order]
+    starts = run_starts(fingerprint >> np.uint64(32))
+    shared = np.flatnonzero(~alone(starts))
+    by_rest = group_order(
+        np.cumsum(starts[shared]), group_order(fingerprint[shared].astype(np.uint32))
+    )
+    order[shared] = order[shared[by_rest]]
+    starts[shared] = run_starts(fingerprint[shared[by_rest]])
     repeats = np.flatnonzero(~starts)
     row, before = order[repeats], order[repeats - 1]
     starts[repeats] = (
@@ -121,13 +132,11 @@ def group_identical(rows: Points) -> tuple[np.ndarray, np.ndarray]:
         | (rows.strata[row] != rows.strata[before])
         | (take_rows(rows.calipers, row) != take_rows(rows.calipers, before)).any(axis=1)
     )
-    return all_different if starts.all() else (order, starts)
+    return (np.arange(len(rows)) if starts.all() else order), starts
 
 
 def _fingerprints(rows: Points) -> np.ndarray:
     score, columns = rows.score, list(rows.calipers.T)
-    if score.shape[1] == 1 and not columns and not rows.strata.any():
-        return score[:, 0]
     fingerprint = rows.strata.astype(np.uint64)
     if sparse.issparse(score):
         running = np.zeros(score.nnz + 1, np.uint64)

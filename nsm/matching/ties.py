@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nsm.matching.arrays import offsets_of, order_within, ranges, scramble, uniform
+from nsm.matching.arrays import alone, offsets_of, order_within, ranges, uniform
 from nsm.matching.candidates import Candidates
 from nsm.matching.points import Points
 from nsm.matching.pool import Pool
@@ -68,15 +68,16 @@ def sort_ties(
     found: Candidates, starts: np.ndarray, pool: Pool, salts: np.ndarray | None
 ) -> Candidates:
     """Put each run of tied points in a random order: one for all, or with ``salts`` one a query."""
-    tied = np.flatnonzero(~(starts & np.append(starts[1:], True)))
+    tied = np.flatnonzero(~alone(starts))
     if not len(tied):
         return found
     point = found.point[tied]
+    row = pool.members[pool.offsets[point]]
     if salts is None:
-        key = scramble(point, pool.salt ^ 2)
+        key = uniform(row, pool.salt ^ 2)
     else:
         # In this race a point comes first in proportion to its number of rows.
-        key = -np.log(uniform(point, salts[found.query[tied]])) / pool.counts[point]
+        key = -np.log(uniform(row, salts[found.query[tied]])) / pool.counts[point]
     order = np.arange(len(starts))
     order[tied] = tied[order_within(np.cumsum(starts[tied]), key)]
     return found.take(order)

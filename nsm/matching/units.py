@@ -8,7 +8,7 @@ from scipy import sparse
 
 from nsm.errors import NsmError, counted
 from nsm.matching import cem, optimal
-from nsm.matching.arrays import group_order, salt_of
+from nsm.matching.arrays import order_within, salt_of
 from nsm.matching.backends import build_index
 from nsm.matching.candidates import Candidates
 from nsm.matching.greedy import match_greedily
@@ -90,7 +90,9 @@ def match_units(
         if method == "optimal":
             found, notes = optimal.match_optimally(pool, queries, rows, most, backend)
         elif not replace:
-            turns = np.arange(len(units)) if priority is None else _stable_order(priority[units])
+            turns = (
+                np.arange(len(units)) if priority is None else order_within(None, priority[units])
+            )
             found = match_greedily(pool, queries, turns, most, backend)
         else:
             search = match_all_ties if ties == "all" else match_with_replacement
@@ -99,8 +101,7 @@ def match_units(
                 recalls.append((sampled_recall(pool, queries, found, most), len(units)))
         parts.append(Candidates(units[found.query], others[found.point], found.distance))
 
-    pairs = Candidates.join(parts)
-    pairs = pairs.take(group_order(pairs.query)).sorted()
+    pairs = Candidates.join(parts).sorted()
     recall = sum(r * n for r, n in recalls) / sum(n for _, n in recalls) if recalls else None
     if recall is not None:
         notes.append(
@@ -140,11 +141,6 @@ def _match_cells(
         weights[usable], subclass[usable] = cem.weigh_cells(cells, treated[usable], estimand)
     no_pairs = Candidates.join([])
     return Matches(*no_pairs, np.empty(0), scale_weights(weights, treated), subclass, tuple(notes))
-
-
-def _stable_order(priority: np.ndarray) -> np.ndarray:
-    """A stable argsort, by way of the much faster unstable one."""
-    return group_order(np.unique(priority, return_inverse=True)[1])
 
 
 def _arrange_calipers(

@@ -1,0 +1,215 @@
+"""Exact search over an inverted file whose cells are the leaves of a forest.
+
+A query first scans the cell that it falls in, which gives it a radius. It then scans only the cells
+whose boxes reach into that radius and into its calipers, and the radius shrinks as it goes. FAISS
+scans the cells in float32. Whatever comes within rounding error of the radius is measured again
+in float64, which decides.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from nsm.matching.arrays import group_order, ranges
+from nsm.matching.candidates import Candidates
+from nsm.matching.forest import CELL_SIZE, Forest
+from nsm.matching.frame import EPSILON32, Frame
+from nsm.matching.index import Index
+from nsm.matching.points import Points, squared_norms
+from nsm.matching.pool import Pool
+
+# (queries (n, d), vectors (m, d), ids (n, CELL_SIZE)) -> squared distances (n, CELL_SIZE), float32.
+Scanner = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+
+_BRANCHES_PER_ROUND = 1 << 15
+_CELLS_PER_SCAN = 1 << 13
+_UNBOUNDED = 1e18  # beyond any distance in the frame, with a square that float32 can hold
+
+
+def scan_with_numpy(queries: np.ndarray, vectors: np.ndarray, ids: np.ndarray) -> np.ndarray:
+    differences = vectors.take(ids, axis=0)
+    differences -= queries[:, None]
+    return np.einsum("ijk,ijk->ij", differences, differences)
+
+
+class CellIndex(Index):
+    """``queries`` are all that will be asked; they help to choose the frame."""
+
+    batch_size = 8192
+    shares_cores = True
+
+    def __init__(self, pool: Pool, queries: Points, scanner: Scanner) -> None:
+        super().__init__(pool)
+        self.scanner = scanner
+        self.frame = Frame(pool.points.score, queries.score, turn=True)
+        low = high = self.coordinates(pool.points)
+        width = pool.points.score.shape[1]
+        if pool.has_repeats and len(pool.widths):
+            high = np.hstack([low[:, :width], pool.highest])
+        self.forest = Forest(low, high, pool.points.strata, pool.widths)
+        # FAISS reads the vectors in the order of the cells. An empty place is infinitely far.
+        self.point_at = self.forest.cells.ravel()
+        self.vectors = low[:, :width].astype(np.float32).take(self.point_at, axis=0, mode="clip")
+        self.vectors[self.point_at == len(pool)] = np.inf
+        self._place_of = np.empty(len(pool) + 1, np.int64)
+        self._place_of[self.point_at] = np.arange(len(self.point_at))
+        self.point_at = np.minimum(self.point_at, len(pool) - 1)
+
+    def coordinates(self, points: Points) -> np.ndarray:
+        placed = self.frame.place(points.score)
+        return np.hstack([placed, points.calipers]) if len(self.pool.widths) else placed
+
+    def visiting_order(self, queries: Points) -> np.ndarray:
+        homes = np.empty(len(queries), np.int64)
+        for start in range(0, len(queries), 1 << 15):
+            rows = np.arange(start, min(start + (1 << 15), len(queries)))
+            part = queries.take(rows)
+            homes[rows] = self.forest.home_cells(self.coordinates(part), part.strata)
+        return group_order(homes)
+
+    def remove(self, points: np.ndarray) -> None:
+        super().remove(points)
+        self.vectors[self._place_of[points]] = np.inf
+        self.forest.remove(points)
+
+    def search(self, queries: Points, k: int) -> Candidates:
+        return _Search(self, queries, k).run()
+
+    def share_scanned(self, queries: Points, k: int) -> float:
+        """How much of the pool the average one of these queries has to scan."""
+        search = _Search(self, queries, k)
+        search.run()
+        return search.cells_scanned / len(queries) / len(self.forest.cells)
+
+
+class _Branches(NamedTuple):
+    """Nodes that queries have yet to enter, with their squared distances from the boxes."""
+
+    query: np.ndarray
+    node: np.ndarray
+    bound: np.ndarray
+
+
+class _Search:
+    def __init__(self, index: CellIndex, queries: Points, k: int) -> None:
+        self._index, self._forest, self._queries, self._k = index, index.forest, queries, k
+        self._coordinates = index.coordinates(queries)
+        self._width = queries.score.shape[1]
+        placed = self._coordinates[:, : self._width]
+        self._vectors = placed.astype(np.float32)
+        self._box_errors = index.frame.errors(placed, float(np.finfo(np.float64).eps))
+        self._scan_errors = index.frame.errors(placed, EPSILON32)
+        # The radius, in the frame, is never less than the distance to the k-th nearest point.
+        self._radius = np.full(len(queries), _UNBOUNDED)
+        self._shrink(min(index.pool.reach * index.frame.scale, _UNBOUNDED))
+        self._near = Candidates.join([])  # with places for points, and float32 squared distances
+        self.cells_scanned = 0
+
+    def run(self) -> Candidates:
+        query, node = np.arange(len(self._queries)), self._forest.roots(self._queries.strata)
+        waiting = [_Branches(query, node, self._bounds(query, node))]
+        least = self._k if self._k > CELL_SIZE // 2 else 0  # the first scan should find k points
+        while waiting:
+            # Newest first and a limited number at a time, which bounds the memory.
+            branches = waiting.pop()
+            if len(branches.query) > _BRANCHES_PER_ROUND:
+                waiting.append(_Branches(*(part[:-_BRANCHES_PER_ROUND] for part in branches)))
+                branches = _Branches(*(part[-_BRANCHES_PER_ROUND:] for part in branches))
+            query, node, passed = self._dive(branches, least)
+            if len(passed.query):
+                waiting.append(passed)
+            first = self._forest.first_cell[node]
+            entry, cell = ranges(first, self._forest.last_cell[node] - first)
+            self._scan(query[entry], cell)
+            least = 0
+        query, place, _ = self._near
+        found = self._index.pool.measure(self._queries, query, self._index.point_at[place])
+        return found.closest(len(self._queries), self._k)
+
+    def _shrink(self, radius: np.ndarray | float) -> None:
+        np.minimum(self._radius, radius, out=self._radius)
+        relative, absolute = self._box_errors
+        self._box_limit = (self._radius * (1 + relative) + absolute) ** 2
+        relative, absolute = self._scan_errors
+        self._scan_limit = ((self._radius * (1 + relative) + absolute) ** 2).astype(np.float32)
+
+    def _bounds(self, query: np.ndarray, node: np.ndarray) -> np.ndarray:
+        """Squared distances to boxes; infinite for a box that is empty or outside a caliper."""
+        own = self._coordinates.take(query, axis=0)
+        gap = self._forest.high.take(node, axis=0)
+        np.minimum(gap, own, out=gap)
+        np.maximum(gap, self._forest.low.take(node, axis=0), out=gap)
+        gap -= own
+        bound = squared_norms(gap[:, : self._width])
+        for column, width in enumerate(self._index.pool.widths, self._width):
+            np.putmask(bound, np.abs(gap[:, column]) > width, np.inf)
+        return bound
+
+    def _dive(self, branches: _Branches, least: int) -> tuple[np.ndarray, np.ndarray, _Branches]:
+        """Follow each branch through the nearer child to a leaf, or while ``least`` points remain.
+
+        Give the queries and nodes at which the dives ended, and the branches passed on the way.
+        """
+        forest, limit = self._forest, self._box_limit
+        going = np.flatnonzero(branches.bound <= limit[branches.query])
+        query, node = branches.query[going], branches.node[going]
+        ended, passed = [(query[:0], node[:0])], [(query[:0], node[:0], limit[:0])]
+        while len(query):
+            left = forest.child[node]
+            stops = left < 0
+            if least:
+                stops |= forest.size[node] < 4 * least
+            if stops.any():
+                ended.append((query[stops], node[stops]))
+                query, left = query[~stops], left[~stops]
+            bound = self._bounds(np.concatenate([query, query]), np.concatenate([left, left + 1]))
+            to_left, to_right = bound[: len(query)], bound[len(query) :]
+            nearer_right, own_limit = to_right < to_left, limit[query]
+            farther = np.maximum(to_left, to_right)
+            later = (farther <= own_limit).nonzero()[0]
+            passed.append((query[later], (left + ~nearer_right)[later], farther[later]))
+            going = (np.minimum(to_left, to_right) <= own_limit).nonzero()[0]
+            query, node = query[going], (left + nearer_right)[going]
+        query, node = map(np.concatenate, zip(*ended, strict=True))
+        return query, node, _Branches(*map(np.concatenate, zip(*passed, strict=True)))
+
+    def _scan(self, query: np.ndarray, cell: np.ndarray) -> None:
+        self.cells_scanned += len(cell)
+        parts = [
+            self._scan_cells(
+                query[start : start + _CELLS_PER_SCAN], cell[start : start + _CELLS_PER_SCAN]
+            )
+            for start in range(0, len(cell), _CELLS_PER_SCAN)
+        ]
+        if not any(len(part.query) for part in parts):
+            return
+        near = Candidates.join([self._near, *parts] if len(self._near.query) else parts)
+        self._shrink_to(near.kth_distance(len(self._queries), self._k))
+        self._near = near.take(near.distance <= self._scan_limit[near.query])
+
+    def _scan_cells(self, query: np.ndarray, cell: np.ndarray) -> Candidates:
+        index, k = self._index, self._k
+        places = (cell * CELL_SIZE)[:, None] + np.arange(CELL_SIZE)
+        squared = index.scanner(self._vectors.take(query, axis=0), index.vectors, places)
+        has_calipers = len(index.pool.widths) > 0
+        if k <= CELL_SIZE and not len(self._near.query):
+            if has_calipers:
+                allowed = index.pool.admits(self._queries, query[:, None], index.point_at[places])
+                np.putmask(squared, ~allowed, np.inf)
+            kth = np.full(len(self._queries), np.inf, np.float32)
+            np.minimum.at(kth, query, np.sort(squared, axis=1)[:, k - 1])
+            self._shrink_to(kth)
+            has_calipers = False
+        entries = np.flatnonzero(squared <= self._scan_limit[query][:, None])
+        near = Candidates(query[entries // CELL_SIZE], places.take(entries), squared.take(entries))
+        if has_calipers:
+            near = near.take(
+                index.pool.admits(self._queries, near.query, index.point_at[near.point])
+            )
+        return near
+
+    def _shrink_to(self, scanned: np.ndarray) -> None:
+        """Take as radius the most that these float32 squared distances can truly be."""
+        relative, absolute = self._scan_errors
+        self._shrink((np.sqrt(scanned, dtype=np.float64) + absolute) / (1 - relative))
