@@ -127,11 +127,15 @@ def check_finite(cohort: Cohort) -> None:
 def check_split(split: Split, treatment: np.ndarray) -> None:
     """Refuse a split with a part that cannot be trained on, scored or matched."""
     parts = {"training": split.train, "validation": split.validation, "test": split.test}
+    seen = np.zeros(len(treatment), bool)
     for part, rows in parts.items():
         if not len(rows) and part != "training":
             continue
         if len(rows) and not 0 <= rows.min() <= rows.max() < len(treatment):
             raise NsmError(f"The {part} rows must be numbers from 0 to {len(treatment) - 1:,}.")
+        if seen[rows].any():
+            raise NsmError(f"Some {part} rows are in another split too. Give each row one split.")
+        seen[rows] = True
         treated = int(treatment[rows].sum())
         if treated in (0, len(rows)):
             raise NsmError(

@@ -10,6 +10,7 @@ from pytorch_lightning import LightningDataModule
 from scipy import sparse
 
 from nsm.data.cohort import Cohort, Split, check_finite, check_split, paper_split
+from nsm.data.encoding import Encoder
 from nsm.data.loaders import OrderedLoader, Share, ShuffledLoader
 from nsm.errors import NsmError
 
@@ -32,6 +33,8 @@ class CohortDataModule(LightningDataModule):
         self.encoding: dict[str, Any] | None = None
         #: Seeds the order of the training rows. None follows torch's seed.
         self.shuffle_seed: int | None = None
+        #: True while rows are only being scored, so that they need no treatment or outcome.
+        self.predicting = False
         self._prepared: Cohort | None = None
         self._split: Split | None = None
 
@@ -50,8 +53,6 @@ class CohortDataModule(LightningDataModule):
 
     def encode(self, cohort: Cohort) -> Cohort:
         """Make covariates numeric. A DataFrame is encoded as fitted in-sample; a matrix is kept."""
-        from nsm.data.encoding import Encoder
-
         x = cohort.covariates
         if isinstance(x, pd.DataFrame):
             if self.encoding is None:
@@ -94,12 +95,17 @@ class CohortDataModule(LightningDataModule):
             self._split = split
         return self._split
 
+    def setup(self, stage: str) -> None:
+        if self.predicting != (stage == "predict"):
+            self.predicting, self._prepared = stage == "predict", None
+
     def train_dataloader(self) -> ShuffledLoader:
+        seed = torch.initial_seed() if self.shuffle_seed is None else self.shuffle_seed
         return ShuffledLoader(
             self.prepared(),
             self.split().train,
             batch_size=self.batch_size,
-            seed=torch.initial_seed() if self.shuffle_seed is None else self.shuffle_seed,
+            seed=self.trainer.strategy.broadcast(seed) if self.trainer else seed,
             share=self._share(),
             keep_sparse=self._keep_sparse(),
         )

@@ -81,6 +81,7 @@ class PropensityModule(LightningModule):
         if stage != "fit":
             return
         self._weights_to_resume = None
+        self._losses, self._batch_sizes, self._evaluated = [], [], []
         data = datamodule_of(self.trainer)
         if self.stopping and not len(data.split().validation):
             raise NsmError("Early stopping needs validation rows. Add some, or drop the patience.")
@@ -108,11 +109,11 @@ class PropensityModule(LightningModule):
         x = as_tensor(cohort.covariates[rows], keep_sparse=self.net.accepts_sparse)
         self.net.adapt(x, as_tensor(cohort.treatment[rows]))
 
-    def check_columns(self) -> None:
+    def check_columns(self, data: CohortDataModule | None = None) -> None:
         """Refuse data other than what the network was trained on."""
         if self.columns is None:
             raise NsmError("The network is not trained. Fit it first, or give a checkpoint.")
-        found = datamodule_of(self.trainer).prepared().column_names()
+        found = (data or datamodule_of(self.trainer)).prepared().column_names()
         if found != self.columns:
             raise NsmError(
                 f"The network was trained on {len(self.columns):,} columns "
@@ -120,16 +121,24 @@ class PropensityModule(LightningModule):
                 "Use data with the same columns in the same order."
             )
 
-    on_fit_start = on_test_start = on_predict_start = on_validation_start = check_columns
+    on_fit_start = on_test_start = on_predict_start = check_columns
+
+    def on_validation_start(self) -> None:
+        if self.trainer.state.fn == "validate":
+            self.check_columns()
 
     def configure_callbacks(self) -> list[Callback]:
         return [self.stopping] if self.stopping else []
 
     def configure_optimizers(self) -> Any:
-        optimizer = self.make_optimizer(self.net.parameters())
-        if self.make_scheduler is None:
-            return optimizer
-        scheduler = schedule(self.make_scheduler, optimizer, self.trainer, self.scheduler_interval)
+        make, interval = self.make_scheduler, self.scheduler_interval
+        try:
+            optimizer = self.make_optimizer(self.net.parameters())
+            if make is None:
+                return optimizer
+            scheduler = schedule(make, optimizer, self.trainer, interval)
+        except ValueError as error:
+            raise NsmError(f"The optimiser or its scheduler cannot be made: {error}") from error
         return {"optimizer": optimizer, "lr_scheduler": scheduler}
 
     def transfer_batch_to_device(self, batch: Batch, device: torch.device, index: int) -> Batch:
@@ -235,6 +244,13 @@ class PropensityModule(LightningModule):
             datamodule_of(self.trainer).use_encoding(saved["encoding"])
             if self.trainer.state.fn == "fit" and saved["weights_to_resume"]:
                 checkpoint["state_dict"] = saved["weights_to_resume"]
+
+
+def module_of(trainer: Trainer) -> PropensityModule:
+    module = trainer.lightning_module
+    if not isinstance(module, PropensityModule):
+        raise NsmError(f"{type(module).__name__} must be a subclass of PropensityModule.")
+    return module
 
 
 def datamodule_of(trainer: Trainer) -> CohortDataModule:

@@ -1,0 +1,148 @@
+"""Turning a command line into a network, a DataModule and a Trainer."""
+
+import argparse
+import importlib
+import sys
+import tempfile
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import yaml
+from pytorch_lightning import Trainer
+from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
+from pytorch_lightning.utilities.exceptions import MisconfigurationException
+
+import nsm.datamodules  # noqa: F401  lets a config name a data set by its class alone
+from nsm.configs import find_config
+from nsm.data import CohortDataModule
+from nsm.errors import NsmError
+from nsm.training import PropensityModule, ScoreMatching
+from nsm.training.checkpoint import read_checkpoint
+
+_TRAINER_DEFAULTS = {
+    "max_epochs": 200,
+    "devices": 1,  # several are used only on request, since they multiply the batch size
+    "default_root_dir": "runs",
+    "num_sanity_val_steps": 0,
+    "enable_model_summary": False,
+}
+
+
+class RunConfig(LightningCLI):
+    """Lightning's CLI, stopping short of making the Trainer, which needs the run's folder."""
+
+    def __init__(self, command: str, arguments: list[str]) -> None:
+        super().__init__(
+            PropensityModule,
+            CohortDataModule,
+            subclass_mode_data=True,
+            args=arguments,
+            run=False,
+            save_config_callback=None,
+            seed_everything_default=0,
+            auto_configure_optimizers=False,
+            load_from_checkpoint_support=False,
+            parser_kwargs={
+                "prog": f"nsm {command}",
+                "description": "--config takes a YAML file, or a shipped config such as demo.",
+                "exit_on_error": False,
+            },
+        )
+
+    def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_lightning_class_args(Trainer, "trainer")
+        parser.set_defaults({f"trainer.{key}": value for key, value in _TRAINER_DEFAULTS.items()})
+        parser.add_class_arguments(PropensityModule, "model", skip={"optimizer", "scheduler"})
+        parser.set_defaults({"model.net": {"class_path": "nsm.nets.MLP"}})
+        parser.add_lightning_class_args(
+            CohortDataModule, "data", subclass_mode=True, required=False
+        )
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_optimizer_args()
+        parser.add_lr_scheduler_args()
+        parser.add_class_arguments(ScoreMatching, "matching")
+        parser.add_argument(
+            "--ckpt_path", type=str | None, help="A checkpoint to resume, evaluate or predict with."
+        )
+        parser.add_argument("--wandb.project", type=str | None, help="The W&B project.")
+        parser.add_argument("--wandb.group", type=str | None, help="The run's W&B group.")
+        parser.add_argument(
+            "--wandb.log_checkpoint",
+            type=bool,
+            default=False,
+            help="Also log the final checkpoint, as an artifact.",
+        )
+
+    def instantiate_classes(self) -> None:
+        if not self.config.get("data"):
+            raise NsmError("No data set is named. Give a config, such as --config demo.")
+        self.yaml = self.parser.dump(self.config, skip_none=False)
+        self.settings = yaml.safe_load(self.yaml)
+        self.config_init = self.parser.instantiate_classes(self.config)
+        self.datamodule = self.config_init["data"]
+        self.model = self.config_init["model"]
+        if self.settings.get("optimizer"):
+            self.model.make_optimizer = _factory(self.config_init["optimizer"].as_dict())
+        if self.settings.get("lr_scheduler"):
+            self.model.make_scheduler = _factory(self.config_init["lr_scheduler"].as_dict())
+
+
+def parse(command: str, arguments: list[str]) -> tuple[RunConfig, dict[str, Any] | None]:
+    """The parsed command, and the checkpoint that it names, if any."""
+    # The options that are needed before the rest can be parsed.
+    early = argparse.ArgumentParser(prog=f"nsm {command}", add_help=False, allow_abbrev=False)
+    early.add_argument("-c", "--config", action="append", default=[])
+    early.add_argument("--ckpt_path")
+    known, rest = early.parse_known_args(arguments)
+    files = [find_config(name) for name in known.config]
+    # The user's own classes lie in the working folder, or beside their config.
+    own = [Path(name).parent.resolve() for name in known.config if Path(name).is_file()]
+    sys.path += [str(folder) for folder in (Path.cwd(), *own) if str(folder) not in sys.path]
+
+    checkpoint = None
+    with tempfile.TemporaryDirectory() as scratch:
+        if known.ckpt_path and known.ckpt_path != "null":
+            checkpoint = read_checkpoint(Path(known.ckpt_path))
+            inherited = _inherited(checkpoint.get("nsm_config", {}), command, bool(files))
+            files.append(Path(scratch, "checkpoint.yaml"))
+            files[-1].write_text(yaml.safe_dump(inherited), encoding="utf-8")
+        if known.ckpt_path:
+            rest.append(f"--ckpt_path={known.ckpt_path}")
+        try:
+            run = RunConfig(command, [*(f"--config={file}" for file in files), *rest])
+        except (argparse.ArgumentError, MisconfigurationException, ValueError, TypeError) as error:
+            raise _explained(error, command) from error
+    if checkpoint is None and run.config.ckpt_path:
+        checkpoint = read_checkpoint(Path(run.config.ckpt_path))
+    return run, checkpoint
+
+
+def _inherited(saved: dict[str, Any], command: str, has_config: bool) -> dict[str, Any]:
+    """The settings that a command takes from the run that wrote its checkpoint."""
+    if not saved:
+        return {}
+    if has_config:
+        return {"model": {"net": saved["model"]["net"]}}
+    if command == "fit":
+        return saved
+    # The devices and loggers of the training need not exist where the checkpoint is used.
+    return {**saved, "trainer": {"default_root_dir": saved["trainer"]["default_root_dir"]}}
+
+
+def _explained(error: BaseException, command: str) -> NsmError:
+    """Our own message, if the parser wrapped one, or else the parser's."""
+    cause: BaseException | None = error
+    while cause is not None:
+        if isinstance(cause, NsmError):
+            return NsmError(str(cause))
+        cause = cause.__cause__
+    return NsmError(f"{error}\n'nsm {command} --help' lists the options.")
+
+
+def _factory(description: dict[str, Any]) -> Callable[..., Any]:
+    module, _, name = description["class_path"].rpartition(".")
+    options = {**description.get("init_args", {}), **description.get("dict_kwargs", {})}
+    return partial(getattr(importlib.import_module(module), name), **options)

@@ -1,0 +1,99 @@
+"""The callback that embeds every unit, matches, and reports how good the match is."""
+
+import warnings
+
+import numpy as np
+from pytorch_lightning import Callback, LightningModule, Trainer
+from pytorch_lightning.loggers import WandbLogger
+
+from nsm.data.loaders import Share
+from nsm.errors import NsmError, NsmWarning, check_choice
+from nsm.training.embedding import embed
+from nsm.training.evaluation import Evaluation, match_splits, measure
+from nsm.training.module import datamodule_of, module_of
+from nsm.training.wandb_results import log_evaluation
+
+_WORSE_THAN_A_COIN = 2 * np.log(2)  # twice the loss of always saying one half
+
+
+class ScoreMatching(Callback):
+    """Match on the network's score and on its propensity, after training and when testing.
+
+    The latest ``Evaluation`` is kept as ``result``, and its metrics go to every logger.
+
+    Args:
+        every_n_epochs: Also match during training, this often.
+        backend: The neighbour search. Both are exact.
+        seed: Seeds the draws among tied controls.
+    """
+
+    def __init__(
+        self, *, every_n_epochs: int | None = None, backend: str = "faiss", seed: int = 0
+    ) -> None:
+        if every_n_epochs is not None and every_n_epochs < 1:
+            raise NsmError(f"every_n_epochs is {every_n_epochs}. Give 1 or more, or null.")
+        if seed < 0:
+            raise NsmError(f"The matching seed is {seed}. Give 0 or more.")
+        check_choice("backend", backend, ("faiss", "kdtree"))
+        self.every_n_epochs = every_n_epochs
+        self.backend = backend
+        self.seed = seed
+        self.result: Evaluation | None = None
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self.every_n_epochs and (trainer.current_epoch + 1) % self.every_n_epochs == 0:
+            pl_module.log_dict(self._evaluate(trainer).metrics)
+
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        module_of(trainer).conclude()
+        self._report(trainer)
+
+    def on_test_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._report(trainer)
+
+    def _evaluate(self, trainer: Trainer) -> Evaluation:
+        self.result = None  # frees the last one's arrays
+        data, net = datamodule_of(trainer), module_of(trainer).net
+        cohort, split = data.prepared(), data.split()
+        splits = {"in_sample": np.zeros(len(cohort), bool), "hold_out": np.zeros(len(cohort), bool)}
+        splits["in_sample"][split.in_sample] = splits["hold_out"][split.test] = True
+        splits = {name: members for name, members in splits.items() if members.any()}
+
+        embedding = embed(net, cohort.covariates, trainer=trainer)
+        pairs = match_splits(
+            embedding,
+            cohort.treatment,
+            splits,
+            score_name=net.score_name,
+            share=Share(trainer.global_rank, trainer.world_size),
+            backend=self.backend,
+            seed=self.seed,
+        )
+        measured = None
+        if trainer.is_global_zero:
+            measured = measure(cohort, embedding.logit, splits, pairs)
+        metrics, balance = trainer.strategy.broadcast(measured)
+        for name, rows in (("train", split.train), ("val", split.validation)):
+            if len(rows):
+                margin = np.where(cohort.treatment[rows], -1, 1) * embedding.logit[rows]
+                metrics[f"{name}/final_loss"] = float(np.logaddexp(0, margin).mean())
+        self.result = Evaluation(embedding, splits, pairs, metrics, balance)
+        return self.result
+
+    def _report(self, trainer: Trainer) -> None:
+        result = self._evaluate(trainer)
+        if not trainer.is_global_zero:
+            return
+        if (loss := result.metrics["train/final_loss"]) > _WORSE_THAN_A_COIN:
+            warnings.warn(
+                f"The network's loss on the training rows is {loss:.3g}, where tossing a coin "
+                "gives 0.693. Do not rely on its matches. Lower the learning rate, or scale the "
+                "covariates.",
+                NsmWarning,
+                stacklevel=2,
+            )
+        for logger in trainer.loggers:
+            logger.log_metrics(result.metrics, step=trainer.global_step)
+            if isinstance(logger, WandbLogger):
+                treatment = datamodule_of(trainer).prepared().treatment
+                log_evaluation(logger.experiment, result, treatment)
