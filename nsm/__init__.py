@@ -2,7 +2,7 @@
 
 import importlib
 import pkgutil
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from nsm.errors import NsmError, NsmWarning
 from nsm.version import __version__
@@ -10,13 +10,40 @@ from nsm.version import __version__
 # Lets Python, started inside a checkout, find the installed nsm.configs and nsm.datamodules.
 __path__ = pkgutil.extend_path(__path__, __name__)
 
-__all__ = ["NsmError", "NsmWarning", "__version__"]
+if TYPE_CHECKING:
+    from nsm.inference.sensitivity import Sensitivity
+    from nsm.study.api import load, match
+    from nsm.study.estimation import Effect
+    from nsm.study.result import Match
+    from nsm.tables import read_table
 
+__all__ = [
+    "Effect",
+    "Match",
+    "NsmError",
+    "NsmWarning",
+    "Sensitivity",
+    "__version__",
+    "load",
+    "match",
+    "read_table",
+]
+
+_HOMES = {
+    "Effect": "study.estimation",
+    "Match": "study.result",
+    "Sensitivity": "inference.sensitivity",
+    "load": "study.api",
+    "match": "study.api",
+    "read_table": "tables",
+}
 _SUBPACKAGES = ("bench", "data", "datamodules", "diagnostics", "matching", "nets", "training")
 
 
 def __getattr__(name: str) -> Any:
     # Imported on first use, so that `import nsm` and `nsm --help` are instant.
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"nsm.{_HOMES[name]}"), name)
     if name in _SUBPACKAGES:
         return importlib.import_module(f"nsm.{name}")
     raise AttributeError(f"module 'nsm' has no attribute {name!r}")

@@ -24,13 +24,13 @@ def _days(values: pd.Series) -> np.ndarray:
     return (values / pd.Timedelta(days=1)).to_numpy(dtype=np.float64, na_value=np.nan)
 
 
-def _labels(values: pd.Series) -> tuple[np.ndarray, pd.Series]:
+def as_labels(values: pd.Series) -> tuple[np.ndarray, pd.Series]:
     """Each row's code (-1 where missing) and each code's trimmed text."""
     codes, distinct = pd.factorize(values.mask(missing_mask(values)))
     return codes, pd.Series([str(value).strip() for value in distinct], dtype=object)
 
 
-def _as_numbers(values: pd.Series) -> np.ndarray | None:
+def as_numbers(values: pd.Series) -> np.ndarray | None:
     """The column as float64 with NaN for missing, or None if it holds categories."""
     if values.dtype.kind in "mM":
         return _days(values)
@@ -38,7 +38,7 @@ def _as_numbers(values: pd.Series) -> np.ndarray | None:
         return values.to_numpy(dtype=np.float64, na_value=np.nan)
     if isinstance(values.dtype, pd.CategoricalDtype):
         return None
-    codes, labels = _labels(values)
+    codes, labels = as_labels(values)
     try:
         if len(labels) and labels.str.fullmatch(_ISO_DATE).all():
             numbers = _days(labels)
@@ -56,7 +56,7 @@ def looks_like_identifier(values: pd.Series, name: Hashable) -> bool:
     rows = len(values)
     if values.dtype.kind in "mMb" or (values.dtype.kind == "f" and (values[:20] % 1 > 0).any()):
         return False
-    numbers = _as_numbers(values)
+    numbers = as_numbers(values)
     if numbers is None:
         if not isinstance(values.dtype, pd.CategoricalDtype):
             check_stray_words(values, str(name))
@@ -82,7 +82,7 @@ class ColumnCode:
         if values.dtype.kind == "c":
             raise NsmError(f"Column '{column}' holds complex numbers. Leave it out.")
         try:
-            numbers = _as_numbers(values)
+            numbers = as_numbers(values)
         except TypeError as error:
             raise NsmError(f"Column '{column}' holds lists or the like. Leave it out.") from error
         if numbers is not None:
@@ -97,7 +97,7 @@ class ColumnCode:
             return cls(column, None, fill, int(missing.sum()))
         if not isinstance(values.dtype, pd.CategoricalDtype):
             check_stray_words(values, str(column))
-        codes, labels = _labels(values)
+        codes, labels = as_labels(values)
         levels = sorted(set(labels))
         if len(levels) > min(MAX_LEVELS, max(10, len(values) / 2)):
             raise NsmError(
@@ -122,14 +122,14 @@ class ColumnCode:
     def apply(self, values: pd.Series) -> Iterator[np.ndarray]:
         """One array of shape (n,) for each of ``names``."""
         if self.levels is None:
-            numbers = _as_numbers(values)
+            numbers = as_numbers(values)
             if numbers is None:
                 raise NsmError(f"Column '{self.column}' held numbers in training but is text here.")
             refuse_infinite(numbers, self.column)
             missing = np.isnan(numbers)
             yield np.where(missing, self.fill, numbers) if missing.any() else numbers
         else:
-            codes, labels = _labels(values)
+            codes, labels = as_labels(values)
             missing = codes < 0
             if unseen := sorted(set(labels) - set(self.levels)):
                 self._warn(f"has {listing(unseen)}, unseen in training; no category is set there")

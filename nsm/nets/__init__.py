@@ -1,7 +1,8 @@
 """Architectures: plain torch modules that give a propensity logit and a balancing score."""
 
 from nsm.nets.adapter import EncoderNet
+from nsm.nets.adaptive import AdaptiveNet
 from nsm.nets.base import ScoreNet
 from nsm.nets.mlp import MLP
 
-__all__ = ["MLP", "EncoderNet", "ScoreNet"]
+__all__ = ["MLP", "AdaptiveNet", "EncoderNet", "ScoreNet"]

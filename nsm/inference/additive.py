@@ -1,0 +1,174 @@
+"""A sparse Bayesian regression on curves of single covariates and on products of pairs."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+_CLIP_SDS = 5.0
+_MAX_RAMPS = 700
+_STRONGEST = 10  # covariates whose products are tried
+_SCREENED_PAIRS = 15
+_BLOCK = 20_000
+
+
+def relevance_regression(
+    features: np.ndarray, y: np.ndarray, group: np.ndarray, iterations: int
+) -> tuple[np.ndarray, float]:
+    """Ridge regression with one penalty for each group of features, set by the evidence.
+
+    This is MacKay's automatic relevance determination. ``features`` is (n, p) and ``group`` (p,).
+    Returns the coefficients and the intercept.
+    """
+    rows, mean = len(y), features.mean(axis=0, dtype=np.float64)
+    centred, target = features - mean, y - y.mean()
+    gram, moment, total = centred.T @ centred, centred.T @ target, float(target @ target)
+    groups = group.max() + 1
+    penalty = np.full(groups, max(0.1 * rows, 0.2 * len(group)))
+    coefficients = np.zeros(len(group))
+    for _ in range(iterations):
+        active = np.flatnonzero(penalty[group] < 300 * rows)
+        coefficients = np.zeros(len(group))
+        if not len(active):
+            break
+        own = penalty[group[active]]
+        root = linalg.cholesky(gram[np.ix_(active, active)] + np.diag(own), lower=True)
+        inverse_root = linalg.lapack.dtrtri(root, lower=True)[0]
+        coefficients[active] = inverse_root.T @ (inverse_root @ moment[active])
+        determined = (1 - own * (inverse_root**2).sum(axis=0)).clip(0)
+        residual = total - 2 * coefficients @ moment + coefficients @ gram @ coefficients
+        noise = max(residual, 0.0) / max(rows - 1 - determined.sum(), 1)
+        evidence = noise * np.bincount(group[active], determined, groups) + 1e-9
+        size = np.bincount(group, coefficients**2, groups) + 1e-18
+        penalty = (evidence / size).clip(1e-6 * rows, None)
+    return coefficients, float(y.mean() - mean @ coefficients)
+
+
+@dataclass(frozen=True)
+class _Ramps:
+    """Each feature is one standardised covariate, clipped to [low, high] and rescaled."""
+
+    column: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    scale: np.ndarray
+    group: np.ndarray  # a covariate's line and its bends are penalised apart
+
+    @classmethod
+    def fit(cls, z: np.ndarray) -> "_Ramps":
+        ordered = np.sort(z, axis=0)
+        continuous = (np.diff(ordered, axis=0) > 0).sum(axis=0) > 1
+        intervals = min(8, len(z) // 60, _MAX_RAMPS // max(1, continuous.sum()) - 2)
+        levels = np.r_[0, 0.02, np.arange(1, intervals) / max(intervals, 1), 0.98, 1]
+        pieces = []
+        for j in range(z.shape[1]):
+            pieces.append((j, -_CLIP_SDS, _CLIP_SDS, 2 * j))
+            if continuous[j] and intervals > 1:
+                knots = np.unique(ordered[(levels * (len(z) - 1)).astype(int), j])
+                pieces += [(j, low, high, 2 * j + 1) for low, high in itertools.pairwise(knots)]
+        column, low, high, group = map(np.array, zip(*pieces, strict=True))
+        floor = 0.15 * np.minimum(high - low, 3)
+        return cls(
+            column, low, high, 1 / np.maximum(z[:, column].clip(low, high).std(0), floor), group
+        )
+
+    def features(self, z: np.ndarray) -> np.ndarray:
+        return z[:, self.column].clip(self.low, self.high) * self.scale
+
+    def curves(self, z: np.ndarray, coefficients: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """The fitted curve of each of ``columns``, without forming the features: (n, columns)."""
+        curves = np.zeros((len(z), len(columns)), order="F")
+        for position, j in enumerate(columns):
+            own = np.flatnonzero((self.column == j) & (coefficients != 0))
+            if len(own) == 1:
+                ramp = z[:, j].clip(self.low[own[0]], self.high[own[0]])
+                curves[:, position] = ramp * (self.scale * coefficients)[own[0]]
+            elif len(own):
+                knots = np.unique([self.low[own], self.high[own]])
+                heights = knots[:, None].clip(self.low[own], self.high[own])
+                heights = heights @ (self.scale * coefficients)[own]
+                curves[:, position] = np.interp(z[:, j], knots, heights)
+        return curves
+
+
+class AdditiveRegression:
+    """A curve for each covariate; then, if asked, a refit with the most promising interactions.
+
+    Smooth trends cost trees many splits and they cannot extend them, which is where a bias
+    correction needs its model most.
+    """
+
+    def __init__(self, *, interactions: bool = True) -> None:
+        self.interactions = interactions
+
+    def fit(self, x: np.ndarray, y: np.ndarray) -> "AdditiveRegression":
+        self._mean, sd = x.mean(axis=0, dtype=np.float64), x.std(axis=0, dtype=np.float64)
+        # The floor stops a rare dummy from being clipped, or from being fitted without restraint.
+        self._sd = np.where(sd > 0, np.maximum(sd, 0.2 * np.minimum(np.ptp(x, axis=0), 1)), np.inf)
+        self._y_sd = float(y.std()) or 1.0
+        z, y = self._standardise(x), y / self._y_sd
+        self._ramps = _Ramps.fit(z)
+        features, group = self._ramps.features(z), self._ramps.group
+        self._first, self._intercept = relevance_regression(features, y, group, 4)
+        self._main, self._on_products = self._first, np.zeros(0)
+        if self.interactions and self._first.any():
+            self._choose_products(z, y - features @ self._first - self._intercept)
+            kept, products = np.flatnonzero(self._first), self._products(z)
+            both, self._intercept = relevance_regression(
+                np.hstack([features[:, kept], products]),
+                y,
+                np.r_[group[kept], group.max() + 1 + np.arange(products.shape[1])],
+                5,
+            )
+            self._main = np.zeros_like(self._first)
+            self._main[kept], self._on_products = both[: len(kept)], both[len(kept) :]
+        return self
+
+    def _standardise(self, x: np.ndarray) -> np.ndarray:
+        return np.asfortranarray(((x - self._mean) / self._sd).clip(-_CLIP_SDS, _CLIP_SDS))
+
+    def _choose_products(self, z: np.ndarray, residual: np.ndarray) -> None:
+        curves = self._ramps.curves(z, self._first, np.arange(z.shape[1]))
+        spread = curves.std(axis=0)
+        self._strong = np.argsort(-spread, kind="stable")[: min(_STRONGEST, (spread > 0).sum())]
+        strong = curves[:, self._strong]
+        strong = np.column_stack([strong, strong.sum(axis=1)])
+        self._curve_mean, self._curve_sd = strong.mean(axis=0), strong.std(axis=0) + 1e-12
+        # A product can matter although neither factor does, so the residual nominates pairs too.
+        weighted = z * residual[:, None]
+        evidence = np.abs(weighted.T @ z) / np.sqrt((weighted**2).T @ z**2 + 1e-12)
+        evidence = np.triu(evidence, 1).ravel()
+        best = np.argsort(-evidence, kind="stable")[:_SCREENED_PAIRS]
+        screened = zip(*np.divmod(best[evidence[best] > 3], z.shape[1]), strict=True)
+        self._pairs = sorted({*itertools.combinations(sorted(self._strong), 2), *screened})
+
+    def _products(self, z: np.ndarray, wanted: np.ndarray | None = None) -> np.ndarray:
+        """Products of covariates, products of their curves, and bends in the curves' sum."""
+        curves = self._ramps.curves(z, self._first, self._strong)
+        curves = np.column_stack([curves, curves.sum(axis=1)])
+        curves = np.asfortranarray((curves - self._curve_mean) / self._curve_sd)
+        total, curves = curves[:, -1], curves[:, :-1].clip(-4, 4)
+        factors = [(z[:, i], z[:, j]) for i, j in self._pairs]
+        factors += itertools.combinations(curves.T, 2)
+        factors += [(total - knot, total > knot) for knot in (-1, 0, 1, 2)]
+        if wanted is not None:
+            factors = list(itertools.compress(factors, wanted))
+        products = np.empty((len(z), len(factors)), order="F")
+        for position, (left, right) in enumerate(factors):
+            np.multiply(left, right, out=products[:, position])
+        return products
+
+    def predict(self, x: np.ndarray) -> np.ndarray:
+        used = np.unique(self._ramps.column[self._main != 0])
+        wanted = self._on_products != 0
+        prediction = np.full(len(x), self._intercept)
+        for start in range(0, len(x), _BLOCK):
+            z, part = (
+                self._standardise(x[start : start + _BLOCK]),
+                prediction[start : start + _BLOCK],
+            )
+            part += self._ramps.curves(z, self._main, used).sum(axis=1)
+            if wanted.any():
+                part += self._products(z, wanted) @ self._on_products[wanted]
+        return prediction * self._y_sd

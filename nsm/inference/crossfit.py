@@ -1,0 +1,83 @@
+"""Predicting a group's outcome for every unit, never from a model that saw that unit's own."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from nsm.errors import NsmError
+from nsm.inference.learners import Learner, Rows
+from nsm.progress import progress
+
+MIN_ROWS = 10
+_LARGE_TABLE = 50_000
+_MAX_TRAINING_ROWS = 100_000
+_BLOCK = 100_000
+
+
+@dataclass(frozen=True)
+class OutcomeFit:
+    """Cross-fitted predictions, and other versions of them that show how far to trust them.
+
+    Attributes:
+        prediction: (n,).
+        variants: (n, v), the predictions that were blended.
+        by_fold: (n, folds), each fold's model on all rows; no columns for a large table.
+    """
+
+    prediction: np.ndarray
+    variants: np.ndarray
+    by_fold: np.ndarray
+
+    @classmethod
+    def constant(cls, rows: int, value: float = 0.0) -> "OutcomeFit":
+        return cls(np.full(rows, value), np.empty((rows, 0)), np.empty((rows, 0)))
+
+
+def cross_fit(
+    x: Any, y: np.ndarray, group: np.ndarray, learner: Learner, *, seed: int, folds: int = 5
+) -> OutcomeFit:
+    """Learn ``y`` (n,) from the rows marked in ``group`` (n,). ``x`` is (n, D), dense or CSR."""
+    rng = np.random.default_rng([seed, 1])
+    members, outside = rng.permutation(np.flatnonzero(group)), np.flatnonzero(~group)
+    if len(members) < MIN_ROWS or x.shape[1] == 0 or np.ptp(y[members]) == 0:
+        return OutcomeFit.constant(len(y), y[members].mean())
+    # In a large table each row gets one model's prediction; elsewhere, the average of them all.
+    large = len(y) > _LARGE_TABLE and len(members) > _LARGE_TABLE / 5
+    folds = 2 if large else folds
+    fold = np.arange(len(y)) % folds
+    fold[members] = np.arange(len(members)) % folds
+    by_fold, own = [], []
+    with progress("Fitting the outcome model", folds) as advance:
+        for number in range(folds):
+            train = members[fold[members] != number][:_MAX_TRAINING_ROWS]
+            stopping = members[fold[members] == number][: _MAX_TRAINING_ROWS // 5]
+            predict = learner(
+                Rows(x[train], y[train]), Rows(x[stopping], y[stopping]), seed + number
+            )
+            rows = np.flatnonzero(fold == number) if large else np.arange(len(y))
+            blocks = np.array_split(rows, 1 + len(rows) // _BLOCK)
+            predictions = np.vstack([predict(x[block]) for block in blocks])
+            own.append(predictions[fold[rows] == number])
+            by_fold += [] if large else [predictions]
+            advance(1)
+    width = min(part.shape[1] for part in own)
+    variants = np.empty((len(y), width))
+    for number, part in enumerate(own):
+        variants[fold == number] = part[:, :width]
+    stacked = np.array([part[:, :width] for part in by_fold]).reshape(-1, len(y), width)
+    if not large:
+        variants[outside] = stacked[:, outside].mean(axis=0)
+    if not np.isfinite(variants).all():
+        raise NsmError("The outcome model predicted values that are not finite. Try adjust='auto'.")
+    blend = _blend(variants[members], y[members])
+    return OutcomeFit(variants @ blend, variants, (stacked @ blend).T)
+
+
+def _blend(variants: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """The mix of one or two variants with the least held-out squared error."""
+    if variants.shape[1] == 1:
+        return np.ones(1)
+    gap = variants[:, 0] - variants[:, 1]
+    share = np.clip((y - variants[:, 1]) @ gap / (gap @ gap + 1e-300), 0, 1)
+    return np.array([share, 1 - share])

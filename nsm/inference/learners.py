@@ -1,0 +1,160 @@
+"""The regressions that can stand behind a bias correction."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from nsm.errors import NsmError, check_choice
+from nsm.inference.additive import AdditiveRegression
+
+ADJUSTMENTS = ("auto", "linear", "none")
+_MAX_COLUMNS = 150
+_COMPONENTS = 16
+_LARGE = 20_000
+_MAX_ADDITIVE_ROWS = 30_000
+
+
+class Rows(NamedTuple):
+    """Covariates (n, D), dense or CSR, and outcomes (n,)."""
+
+    x: Any
+    y: np.ndarray
+
+
+#: From covariates to predictions of shape (n, variants); the variants are blended afterwards.
+Predictor = Callable[[Any], np.ndarray]
+#: From training rows, rows that only say when to stop, and a seed.
+Learner = Callable[[Rows, Rows, int], Predictor]
+
+
+def check_adjustment(adjust: object) -> None:
+    if isinstance(adjust, str):
+        check_choice("adjust", adjust, ADJUSTMENTS)
+    elif isinstance(adjust, type) or not (hasattr(adjust, "fit") and hasattr(adjust, "predict")):
+        raise NsmError(
+            "adjust must be 'auto', 'linear', 'none' or a scikit-learn regressor such as "
+            f"Ridge(), not {adjust!r}."
+        )
+
+
+def learner_for(adjust: Any) -> Learner:
+    if isinstance(adjust, str):
+        return {"auto": boosted, "linear": linear}[adjust]
+
+    def learn(train: Rows, _: Rows, seed: int) -> Predictor:
+        from sklearn.base import clone
+
+        model = clone(adjust, safe=False)
+        settings = model.get_params() if hasattr(model, "get_params") else {}
+        unseeded = [k for k, v in settings.items() if k.endswith("random_state") and v is None]
+        if unseeded:
+            model.set_params(**dict.fromkeys(unseeded, seed))
+        model.fit(train.x, train.y)
+        if hasattr(model, "predict_proba"):
+            return lambda x: (model.predict_proba(x) @ model.classes_)[:, None]
+        return lambda x: np.reshape(model.predict(x), (-1, 1))
+
+    return learn
+
+
+def linear(train: Rows, stopping: Rows, seed: int) -> Predictor:
+    """Least squares, with as much ridge as held-out rows ask for; often none to speak of."""
+    from sklearn.linear_model import Ridge, RidgeCV
+
+    def scaled(x: Any) -> Any:
+        return x.astype(np.float64)
+
+    rows = len(train.y)
+    if sparse.issparse(train.x):
+        fits = (Ridge(rows * 10.0**power).fit(scaled(train.x), train.y) for power in range(-2, 3))
+        model = min(fits, key=lambda fit: np.var(stopping.y - fit.predict(stopping.x)))
+    else:
+        model = RidgeCV(rows * np.logspace(-7, 2, 19)).fit(scaled(train.x), train.y)
+    return lambda x: model.predict(scaled(x))[:, None]
+
+
+def additive(train: Rows, _: Rows, seed: int) -> Predictor:
+    """Curves of single covariates alone: quick, for a model that need not be the best."""
+    narrow = _narrowing(train, seed)
+    model = _fit_additive(Rows(narrow(train.x), train.y), interactions=False)
+    return lambda x: model.predict(narrow(x))[:, None]
+
+
+def boosted(train: Rows, stopping: Rows, seed: int) -> Predictor:
+    """Boosted trees that start from an additive regression, and others that start from nothing."""
+    narrow = _narrowing(train, seed)
+    train, stopping = Rows(narrow(train.x), train.y), Rows(narrow(stopping.x), stopping.y)
+    smooth = _fit_additive(train, interactions=True)
+    left = [Rows(rows.x, rows.y - smooth.predict(rows.x)) for rows in (train, stopping)]
+    large = len(train.y) > _LARGE
+    on_top = _fit_trees(*left, leaves=16 if large else 6, seed=seed)
+    alone = None if large else _fit_trees(train, stopping, leaves=4, seed=seed)
+
+    def predict(x: Any) -> np.ndarray:
+        x = narrow(x)
+        return np.column_stack([smooth.predict(x) + on_top(x), *([alone(x)] if alone else [])])
+
+    return predict
+
+
+def _fit_additive(train: Rows, *, interactions: bool) -> AdditiveRegression:
+    step = 1 + len(train.y) // _MAX_ADDITIVE_ROWS
+    return AdditiveRegression(interactions=interactions).fit(train.x[::step], train.y[::step])
+
+
+def _fit_trees(train: Rows, stopping: Rows, *, leaves: int, seed: int) -> Predictor:
+    import lightgbm
+
+    # LightGBM keeps labels in float32, which a large offset would ruin.
+    centre, spread = train.y.mean(), train.y.std() or 1.0
+    large = len(train.y) > _LARGE
+    settings = {
+        "objective": "l2",
+        "num_leaves": leaves,
+        "min_data_in_leaf": 20 if large else 2,
+        "learning_rate": 0.15,
+        "max_bin": 63,
+        "min_data_in_bin": 1,
+        "feature_pre_filter": False,
+        "force_col_wise": True,
+        "deterministic": True,
+        "num_threads": 0 if large else 1,  # threads only get in each other's way on small tables
+        "seed": seed,
+        "verbose": -1,
+    }
+    data = lightgbm.Dataset(train.x, (train.y - centre) / spread, params=settings)
+    booster = lightgbm.train(
+        settings,
+        data,
+        num_boost_round=300 if large else 1000,
+        valid_sets=[data.create_valid(stopping.x, (stopping.y - centre) / spread)],
+        callbacks=[lightgbm.early_stopping(25, verbose=False)],
+    )
+    return lambda x: centre + spread * np.asarray(booster.predict(x, num_threads=0 if large else 1))
+
+
+def _narrowing(train: Rows, seed: int) -> Callable[[Any], np.ndarray]:
+    """For wide data: the leading components, and the columns most tied to what those leave over."""
+    if train.x.shape[1] <= _MAX_COLUMNS:
+        return _dense
+    from sklearn.utils.extmath import randomized_svd
+
+    x, y = train.x[:_LARGE], train.y[:_LARGE]
+    axes = randomized_svd(x, min(_COMPONENTS, len(y) - 1), n_iter=4, random_state=seed)[2].T
+    design = np.column_stack([x @ axes, np.ones(len(y))])
+    residual = y - design @ np.linalg.lstsq(design, y)[0]
+    squares = x.multiply(x) if sparse.issparse(x) else x * x
+    variance = np.ravel(squares.mean(axis=0)) - np.ravel(x.mean(axis=0)) ** 2
+    evidence = np.abs(x.T @ residual) / np.sqrt(
+        variance.clip(1e-12) * (residual @ residual) + 1e-300
+    )
+    # Keeping only what chance would rarely give stops the selection itself from overfitting.
+    best = np.argsort(-evidence, kind="stable")[:_MAX_COLUMNS]
+    columns = best[evidence[best] > np.sqrt(2 * np.log(x.shape[1])) - 0.5]
+    return lambda x: np.hstack([x @ axes, _dense(x[:, columns])])
+
+
+def _dense(x: Any) -> np.ndarray:
+    return x.toarray() if sparse.issparse(x) else x

@@ -1,0 +1,283 @@
+"""The default network for users' data: it picks its own amount of regularisation."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from nsm.errors import NsmError
+from nsm.nets.base import ScoreNet
+from nsm.nets.basis import Basis, Resizable
+
+_PRINCIPAL = 5
+_WARM_UP_STEPS = 120
+_MEMORY = 0.97  # of the running averages, for each step
+_KNEE = 0.2  # weights above this are hardly shrunk, since shrinkage leaves confounding behind
+_GROUP_SHARE = 0.2
+_HEAD_DECAY = 0.1
+_COMPONENT_DISCOUNT = 0.4
+_CORRECTION_PACE = 0.3
+
+
+class AdaptiveNet(Resizable, ScoreNet):
+    """Small networks, one for each penalty and fold, that train side by side.
+
+    Each member has a linear first layer on a piecewise-linear basis, with no activation after it,
+    and a small head. A member never trains on its own fold, which therefore judges its penalty.
+    The chosen penalty's members are averaged.
+
+    The score's first column is their logit. The others summarise their first layers together with
+    the covariates' leading principal components, and are linear in the basis.
+
+    Args:
+        in_features: The number of columns.
+        score_width: The columns of the score, the logit included.
+        side_weight: The total SD of the columns after the first, in logits.
+        penalties: The candidates, in units of the noise level of a useless feature.
+        folds: The members for each penalty.
+        layer_width: The width of each member's first layer.
+        head_width: The hidden units of each member's head.
+        intervals: The ramps for each covariate; 0 keeps the first layer linear in the covariates.
+        balance_weight: The strength of the balance-aware term, or 0 for none. The term fits a
+            ridge correction to the logit, whose gradient is the features' imbalance under overlap
+            weights. That takes back the imbalance which the sparse penalty leaves.
+    """
+
+    accepts_sparse = True
+    n_training_rows = 0
+
+    fold_losses: Tensor  # (3, members) running held-out count, loss and squared loss
+    moments: Tensor  # running second moments of (first layers, components, 1)
+    steps: Tensor
+    rows: Tensor
+    noise_level: Tensor
+    chosen: Tensor
+    mixing: Tensor  # from (the chosen first layers, components, 1) to the score's other columns
+
+    def __init__(
+        self,
+        in_features: int,
+        *,
+        score_width: int = 5,
+        side_weight: float = 0.4,
+        penalties: tuple[float, ...] = (0.45, 0.72, 1.2),
+        folds: int = 4,
+        layer_width: int = 5,
+        head_width: int = 16,
+        intervals: int = 8,
+        balance_weight: float = 0.4,
+    ) -> None:
+        super().__init__()
+        for option, value, least in (
+            ("score_width", score_width, 1),
+            ("folds", folds, 2),
+            ("layer_width", layer_width, 1),
+            ("head_width", head_width, 1),
+            ("intervals", intervals, 0),
+            ("side_weight", side_weight, 0),
+            ("balance_weight", balance_weight, 0),
+            ("penalties", min(penalties, default=-1), 0),
+        ):
+            if value < least:
+                raise NsmError(f"{option} must be at least {least}.")
+        self.folds, self.layer_width = folds, layer_width
+        self.side_weight, self.intervals = side_weight, intervals
+        self.balance_weight = balance_weight
+        members = len(penalties) * folds
+        self.basis = Basis()
+        self.first = nn.Parameter(torch.zeros(0, members, layer_width))
+        self.hidden = nn.Parameter(torch.randn(members, head_width, layer_width) / 4)
+        self.hidden_bias = nn.Parameter(torch.randn(members, head_width, 1) / 4)
+        self.output = nn.Parameter(torch.randn(members, 1, head_width) / 20)
+        self.intercept = nn.Parameter(torch.zeros(members, 1))
+        self.correction = nn.Parameter(torch.zeros(0, len(penalties)))
+        self.register_buffer("penalties", torch.tensor(sorted(penalties)).repeat_interleave(folds))
+        self.register_buffer("fold_losses", torch.zeros(3, members))
+        self.register_buffer("moments", torch.zeros(0, 0))
+        self.register_buffer("mixing", torch.zeros(0, score_width - 1))
+        for name in ("steps", "rows", "noise_level", "chosen"):
+            self.register_buffer(name, torch.zeros(()))
+
+    def adapt(self, x: Tensor, treatment: Tensor) -> None:
+        rows = max(self.n_training_rows, len(treatment))
+        self.basis.fit(x, treatment, self.intervals if rows >= 2000 else self.intervals // 2)
+        width, share = self.basis.width, float(treatment.mean().clamp(1e-4, 1 - 1e-4))
+        first = torch.randn(width, *self.first.shape[1:]) * 0.3 / math.sqrt(width)
+        first[:, :, 0] = 0
+        self.first.data = first
+        # Thousands of corrected columns would memorise rows, so wide data corrects its components.
+        corrected = len(self.basis.component_sd) if self.basis.is_linear else width
+        self.correction.data = torch.zeros(corrected, self.correction.shape[1])
+        self.intercept.data.fill_(math.log(share / (1 - share)) / 2)
+        self.rows.fill_(rows)
+        self.noise_level.fill_(math.sqrt(2 * math.log(max(width, 20)) * share * (1 - share) / rows))
+        components = min(_PRINCIPAL, len(self.basis.component_sd))
+        self.moments = torch.zeros(2 * (first[0].numel() + components + 1,))
+        self.mixing = torch.zeros(
+            self.folds * self.layer_width + components + 1, self.mixing.shape[1]
+        )
+
+    def _weights(self, members: slice) -> Tensor:
+        """(basis width, members, layer width)."""
+        weights = self.first[:, members]
+        if not self.basis.is_linear:
+            return weights
+        # Adam moves every weight at the same pace, and thousands of them would drown the signal.
+        columns = len(self.basis.column)
+        pace = min(1.0, math.sqrt(300 / columns))
+        return torch.cat([weights[:columns] * pace, weights[columns:]])
+
+    def _first_layer(self, x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """(members, layer width, n), and each penalty's correction to the logit, (penalties, n)."""
+        correction = self.correction * (_CORRECTION_PACE if self.balance_weight else 0)
+        correction = functional.pad(correction, (0, 0, len(weights) - len(correction), 0))
+        both = self.basis.project(x, torch.cat([weights.flatten(1), correction], dim=1)).T
+        layer, shifts = both.split([weights[0].numel(), correction.shape[1]])
+        return layer.reshape(*weights.shape[1:], -1), shifts
+
+    def _logits(self, layer: Tensor, members: slice) -> Tensor:
+        """(members, n). The first unit also skips the head, which makes a member additive at first."""
+        # The factors of 2 let the head learn faster than the first layer under one learning rate.
+        hidden = torch.baddbmm(2 * self.hidden_bias[members], 2 * self.hidden[members], layer)
+        bend = torch.bmm(2 * self.output[members], functional.silu(hidden))
+        return layer[:, 0] + bend[:, 0] + 2 * self.intercept[members]
+
+    @property
+    def _chosen_members(self) -> slice:
+        start = int(self.chosen) * self.folds
+        return slice(start, start + self.folds)
+
+    def _chosen_layer_and_logit(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        members = self._chosen_members
+        layer, shifts = self._first_layer(x, self._weights(members))
+        return layer, self._logits(layer, members).mean(0) + shifts[int(self.chosen)]
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._chosen_layer_and_logit(x)[1]
+
+    def score(self, x: Tensor) -> Tensor:
+        layer, logit = self._chosen_layer_and_logit(x)
+        return torch.cat([logit[:, None], self._linear_part(x, layer).T @ self.mixing], dim=1)
+
+    @torch.no_grad()
+    def first_layer_axes(self) -> Tensor:
+        """The main directions of the chosen first layers: (d, basis features), with orthogonal rows.
+
+        If the basis is linear they are given on the covariates themselves.
+        """
+        weights = self._weights(self._chosen_members).flatten(1)
+        if self.basis.is_linear:
+            weights = self.basis.on_inputs(weights)
+        axes, sizes, _ = torch.linalg.svd(weights, full_matrices=False)
+        return (axes * sizes).T[: self.layer_width][sizes[: self.layer_width] >= 0.1 * sizes[0]]
+
+    def _linear_part(self, x: Tensor, layer: Tensor) -> Tensor:
+        """(first-layer units + components + 1, n)."""
+        principal = self.basis.principal(x, _PRINCIPAL).T
+        return torch.cat([layer.flatten(0, 1), principal, torch.ones_like(principal[:1])])
+
+    def loss(self, x: Tensor, treatment: Tensor, rows: Tensor) -> Tensor:
+        everyone = slice(None)
+        weights = self._weights(everyone)
+        layer, shifts = self._first_layer(x, weights)
+        logits = self._logits(layer, everyone)
+        losses = functional.binary_cross_entropy_with_logits(
+            logits, treatment.expand_as(logits), reduction="none"
+        )
+        # A multiplicative hash, so that a periodic file does not line up with the folds.
+        fold = (rows * 2654435761 >> 16) % self.folds
+        held_out = (
+            fold == torch.arange(len(logits), device=rows.device)[:, None] % self.folds
+        ).float()
+        self._record(losses.detach(), held_out, self._linear_part(x, layer.detach()))
+        fit = (losses * (1 - held_out)).sum(1) / (len(rows) * (1 - 1 / self.folds))
+        # An interaction has no gradient at zero, so the penalty waits for it to be found.
+        strength = self.noise_level * (self.steps / _WARM_UP_STEPS).clamp(max=1)
+        loss = (fit + strength * self.penalties * self._penalty(weights)).mean()
+        return loss + self._balance_term(logits.detach(), shifts, treatment)
+
+    def _balance_term(self, logits: Tensor, shifts: Tensor, treatment: Tensor) -> Tensor:
+        """What the corrections gain on the averaged members. Only imbalance lets them gain."""
+        averaged = logits.view(len(shifts), self.folds, -1).mean(1)
+        before, after = (
+            functional.binary_cross_entropy_with_logits(logit, treatment.expand_as(logit))
+            for logit in (averaged, averaged + shifts)
+        )
+        features = len(self.correction)
+        ridge = features * (8 * features / self.rows).clamp(min=1) / (self.balance_weight or 1)
+        size = (_CORRECTION_PACE * self.correction).square().sum(0).mean()
+        return after - before + ridge * size / (2 * self.rows)
+
+    def _penalty(self, weights: Tensor) -> Tensor:
+        """(members,): sparsity in the features and in whole covariates, and a small head."""
+
+        def size(squares: Tensor) -> Tensor:
+            return _KNEE * torch.log1p((squares + 1e-8).sqrt() / _KNEE)
+
+        squares = (weights * weights) @ weights.new_ones(self.layer_width)
+        column = self.basis.column
+        if self.basis.is_linear:
+            sizes = size(squares)
+            # Rare columns can memorise single rows, so their candidates range far higher.
+            surcharge = 2 * (self.penalties / self.penalties[0].clamp(min=1e-6)) ** 2
+            sparsity = surcharge * sizes[: len(column)].sum(0)
+            sparsity = sparsity + _COMPONENT_DISCOUNT * sizes[len(column) :].sum(0)
+        else:
+            features = torch.bincount(column).sqrt()
+            by_covariate = squares.new_zeros(len(features), squares.shape[1])
+            by_covariate = size(by_covariate.index_add(0, column, squares))
+            sparsity = torch.lerp(size(squares).sum(0), features @ by_covariate, _GROUP_SHARE)
+        head = self.hidden.square().sum((1, 2)) + self.output.square().sum((1, 2))
+        return sparsity + 4 * _HEAD_DECAY * head
+
+    @torch.no_grad()
+    def _record(self, losses: Tensor, held_out: Tensor, linear_part: Tensor) -> None:
+        held = losses * held_out
+        totals = torch.stack([held_out.sum(1), held.sum(1), (held * losses).sum(1)]).float()
+        with torch.autocast(linear_part.device.type, enabled=False):
+            moments = linear_part.float() @ linear_part.float().T
+        if torch.distributed.is_available() and torch.distributed.is_initialized():
+            torch.distributed.all_reduce(totals)  # every process must make the same choice
+            torch.distributed.all_reduce(moments)
+        self.fold_losses.lerp_(totals, 1 - _MEMORY)
+        self.moments.lerp_(moments, 0.2)
+        self.steps += 1
+
+    def after_epoch(self) -> None:
+        self._choose_penalty()
+        self._fit_mixing()
+
+    @torch.no_grad()
+    def finish(self) -> None:
+        self.after_epoch()
+
+    def _choose_penalty(self) -> None:
+        """The weakest penalty within half a standard error of the best: matching fears bias most."""
+        count, total, squares = self.fold_losses.view(3, -1, self.folds).sum(2)
+        mean = total / count
+        best = mean.argmin()
+        error = ((squares / count - mean**2)[best].clamp(min=0) / self.rows).sqrt()
+        self.chosen.fill_((mean <= mean[best] + error / 2).float().argmax())
+
+    def _fit_mixing(self) -> None:
+        """Principal axes of the chosen first layers, each unit weighted by its pull on the logit."""
+        members, units = self._chosen_members, self.first[0].numel()
+        index = torch.arange(len(self.moments), device=self.moments.device)
+        index = torch.cat(
+            [index[:units].view(-1, self.layer_width)[members].flatten(), index[units:]]
+        )
+        moments = self.moments[index][:, index].double() / self.moments[-1, -1]
+        if not moments.isfinite().all():
+            return  # diverged, which the LightningModule reports
+        mean = moments[-1, :-1]
+        covariance = moments[:-1, :-1] - mean[:, None] * mean
+        pull = (self.hidden[members].mT * self.output[members]).norm(dim=2).flatten().double()
+        variance = (pull**2 * covariance.diagonal()[: len(pull)]).sum()
+        weight = torch.ones_like(mean)
+        weight[: len(pull)] = pull / (variance + 1e-3 * self.folds).sqrt()
+        values, axes = torch.linalg.eigh(covariance * weight[:, None] * weight)
+        width = min(self.mixing.shape[1], len(values))
+        values, axes = values.flip(0)[:width], axes.flip(1)[:, :width]
+        axes = axes * weight[:, None] * self.side_weight / values.sum().clamp(min=1e-12).sqrt()
+        self.mixing[:, :width] = torch.cat([axes, -(mean @ axes)[None]])

@@ -1,0 +1,253 @@
+"""From a design and an outcome to effects: overall, by subgroup and for each unit."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nsm.diagnostics import effective_sample_size
+from nsm.errors import NsmError, counted
+from nsm.inference import sensitivity
+from nsm.inference.crossfit import MIN_ROWS
+from nsm.inference.effects import Estimator, Interval
+from nsm.inference.learners import check_adjustment
+from nsm.inference.variance import neighbour_noise, reuse_factor
+from nsm.study.design import Design
+from nsm.study.inputs import is_vector
+from nsm.study.outcome_models import OutcomeModels, fingerprint
+
+_MAX_SUBGROUPS = 100
+_FEW_EVENTS = 10
+_FEW_UNITS = 30
+
+
+@dataclass(frozen=True, kw_only=True)
+class Effect:
+    """An estimated treatment effect, as a difference in the outcome's own units.
+
+    Attributes:
+        adjust: ``"auto"``, ``"linear"``, ``"none"`` or the name of the regressor's class.
+        population: Whether the interval also allows for sampling these units from a population.
+        unadjusted: The plain matched difference. Its interval is always the population's.
+        n_units: The matched units whose effects were averaged.
+        risk_ratio: For a 0/1 outcome, the risk with treatment over the risk without; else None.
+        warnings: Reasons to doubt this estimate, beyond those of the match itself.
+    """
+
+    outcome: str
+    estimand: str
+    adjust: str
+    level: float
+    population: bool
+    estimate: float
+    se: float
+    ci_low: float
+    ci_high: float
+    unadjusted: float
+    unadjusted_se: float
+    unadjusted_ci_low: float
+    unadjusted_ci_high: float
+    n_units: int
+    risk_ratio: float | None = None
+    risk_ratio_ci_low: float | None = None
+    risk_ratio_ci_high: float | None = None
+    warnings: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        def line(label: str, value: float, low: Any, high: Any) -> str:
+            return f"{label}: {value:,.5g} ({100 * self.level:g}% CI {low:,.5g} to {high:,.5g})"
+
+        title = f"{self.estimand.upper()} on {self.outcome}"
+        lines = [f"{line(title, self.estimate, self.ci_low, self.ci_high)}, SE {self.se:,.4g}"]
+        if self.adjust != "none":
+            low, high = self.unadjusted_ci_low, self.unadjusted_ci_high
+            lines.append(line("Without bias correction", self.unadjusted, low, high))
+        if self.risk_ratio is not None:
+            low, high = self.risk_ratio_ci_low, self.risk_ratio_ci_high  # type: ignore[assignment]
+            lines.append(line("Risk ratio", self.risk_ratio, low, high))
+        return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)])
+
+
+def is_binary(y: np.ndarray) -> bool:
+    return bool(((y == 0) | (y == 1)).all())
+
+
+def check_level(level: float) -> None:
+    if not isinstance(level, Real) or not 0 < level < 1:
+        raise NsmError(f"'level' must lie between 0 and 1, such as 0.95, not {level!r}.")
+
+
+class Estimation:
+    """Estimates for one design. Outcome models and neighbour searches are done once."""
+
+    def __init__(self, design: Design, models: OutcomeModels) -> None:
+        self._design, self._models = design, models
+        self._estimators: dict[tuple[bytes, str], Estimator] = {}
+
+    def estimator(self, outcome: Any, adjust: Any, population: bool = False) -> Estimator:
+        check_adjustment(adjust)
+        outcome = self._design.settings.outcome if outcome is None else outcome
+        if outcome is None:
+            raise NsmError("Name the outcome, as in effect('y'), or give outcome= to nsm.match.")
+        y = self._models.values(outcome)
+        key = (fingerprint(y), adjust) if isinstance(adjust, str) else None
+        if key in self._estimators:
+            estimator = self._estimators[key]
+        else:
+            estimator = self._plain(y) if key and adjust == "none" else self._corrected(y, adjust)
+            if key is not None:
+                self._estimators[key] = estimator
+        return replace(estimator, modelled_effect=None) if population else estimator
+
+    def _plain(self, y: np.ndarray) -> Estimator:
+        design = self._design
+        noise = neighbour_noise(
+            y,
+            design.scores.score,
+            design.sample.treated,
+            reuse_factor(design.comparison) > 0,
+            strata=design.strata,
+            backend=design.settings.backend,
+            seed=design.settings.seed,
+        )
+        return Estimator(y, {}, noise)
+
+    def _corrected(self, y: np.ndarray, adjust: Any) -> Estimator:
+        fits, noise = self._models.fits(y, adjust), np.zeros(len(y))
+        for group, fit in fits.items():
+            rows = self._design.sample.treated == group
+            noise[rows] = (y - fit.prediction)[rows] ** 2
+        return Estimator(y, fits, noise, self._models.modelled_effect(y, fits))
+
+    def effect(self, outcome: Any, adjust: Any, level: float, population: bool) -> Effect:
+        check_level(level)
+        design = self._design
+        comparison, estimator = design.comparison, self.estimator(outcome, adjust, population)
+        if len(comparison.focal) < 2 or np.bincount(design.sample.treated).min() < 2:
+            raise NsmError(
+                "An interval needs at least two matched units and two rows in each group, and "
+                "this match has fewer. Loosen its constraints, or gather more data."
+            )
+        main = estimator.difference(comparison, level)
+        plain = self.estimator(outcome, "none").difference(comparison, level)
+        ratio = estimator.risk_ratio(comparison, level) if is_binary(estimator.y) else None
+        name = design.settings.outcome if outcome is None else outcome
+        return Effect(
+            outcome="outcome" if is_vector(name) else str(name),
+            estimand=design.settings.estimand,
+            adjust=adjust if isinstance(adjust, str) else type(adjust).__name__,
+            level=level,
+            population=estimator.modelled_effect is None,
+            estimate=main.estimate,
+            se=main.se,
+            ci_low=main.low,
+            ci_high=main.high,
+            unadjusted=plain.estimate,
+            unadjusted_se=plain.se,
+            unadjusted_ci_low=plain.low,
+            unadjusted_ci_high=plain.high,
+            n_units=len(comparison.focal),
+            risk_ratio=ratio and ratio.estimate,
+            risk_ratio_ci_low=ratio and ratio.low,
+            risk_ratio_ci_high=ratio and ratio.high,
+            warnings=tuple(self._doubts(estimator, main, plain, ratio)),
+        )
+
+    def _doubts(
+        self, estimator: Estimator, main: Interval, plain: Interval, ratio: Interval | None
+    ) -> list[str]:
+        treated, weights = self._design.sample.treated, self._design.matches.weights
+        y, doubts = estimator.y, []
+        if np.ptp(y[weights > 0]) == 0:
+            doubts.append("The outcome is the same for every matched unit, so it shows nothing.")
+        elif is_binary(y):
+            fewest = min(
+                round(effective_sample_size(weights[(treated == group) & (y == value)]))
+                for group in (False, True)
+                for value in (0, 1)
+            )
+            if fewest < _FEW_EVENTS:
+                doubts.append(
+                    f"One matched group has in effect only {counted(fewest, 'unit')} with the "
+                    "rarer outcome, so the interval may be too narrow."
+                )
+            if ratio is None:
+                doubts.append(
+                    "There is no risk ratio, as one group's estimated risk is not above 0."
+                )
+        if any((treated == group).sum() < MIN_ROWS for group in estimator.fits):
+            doubts.append(
+                f"A group has under {MIN_ROWS} rows, too few for an outcome model, so the estimate "
+                "is not bias-corrected."
+            )
+        correction = main.estimate - plain.estimate
+        if abs(correction) > max(3 * plain.se, 0.1 * float(y.std())):
+            doubts.append(
+                f"The bias correction moved the estimate by {correction:,.3g}, far beyond sampling "
+                "error. It rests on the outcome model more than on the matches, and the interval "
+                "may be too narrow if that model is wrong. Look at the balance and the overlap."
+            )
+        return doubts
+
+    def subgroups(
+        self, outcome: Any, by: Any, adjust: Any, level: float, population: bool
+    ) -> tuple[pd.DataFrame, list[str]]:
+        """The table, and reasons to doubt it."""
+        check_level(level)
+        design, settings = self._design, self._design.settings
+        if by in (settings.treatment, settings.outcome) or (
+            not is_vector(outcome) and by == outcome
+        ):
+            raise NsmError(f"Subgroups must be fixed before treatment, and '{by}' is not.")
+        codes, levels = design.sample.categories(by, "subgroups")
+        if len(levels) > _MAX_SUBGROUPS:
+            raise NsmError(
+                f"Column '{by}' has {len(levels):,} values, too many for subgroups. "
+                f"Group them into at most {_MAX_SUBGROUPS}."
+            )
+        estimator, plain = (
+            self.estimator(outcome, adjust, population),
+            self.estimator(outcome, "none"),
+        )
+        rows, strangers = {}, 0.0
+        for code in np.unique(codes[design.comparison.focal]):
+            part = design.comparison.restricted(codes[design.comparison.focal] == code)
+            unadjusted = plain.unit_effects(part).mean()
+            rows[levels[code]] = (len(part.focal), *estimator.difference(part, level), unadjusted)
+            strangers += part.matched_mean((codes != code).astype(float)).sum()
+        columns = ["n_units", "estimate", "se", "ci_low", "ci_high", "unadjusted"]
+        table = pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis(by)
+        doubts = []
+        if (share := strangers / len(design.comparison.focal)) > 0.05:
+            doubts.append(
+                f"{share:.0%} of the matches come from another subgroup of '{by}', so these "
+                f"effects may be biased. Match exactly on '{by}' to compare like with like."
+            )
+        if small := int((table["n_units"] < _FEW_UNITS).sum()):
+            doubts.append(
+                f"In {counted(small, 'subgroup')} of '{by}' there are under {_FEW_UNITS} matched "
+                "units, so intervals there may be too narrow."
+            )
+        return table, doubts
+
+    def sensitivity(
+        self, effect: Effect, outcome: Any, gammas: Sequence[float]
+    ) -> sensitivity.Sensitivity:
+        if not all(isinstance(gamma, Real) and 1 <= gamma < math.inf for gamma in gammas):
+            raise NsmError(f"Every gamma must be a number, 1 or more; these are {list(gammas)}.")
+        design, plain = self._design, self.estimator(outcome, "none")
+        ratios = [effect.risk_ratio, effect.risk_ratio_ci_low, effect.risk_ratio_ci_high]
+        if not is_binary(plain.y):
+            sd = float(plain.y.std(ddof=1))
+            ends = effect.estimate, effect.ci_low, effect.ci_high
+            ratios = [sensitivity.approximate_risk_ratio(end, sd) for end in ends]
+        e_values = sensitivity.e_values(*(math.nan if r is None else r for r in ratios))
+        rows = np.concatenate([design.matches.unit, design.matches.match])
+        if not len(rows) or np.bincount(rows).max() > 1:
+            return sensitivity.Sensitivity(*e_values, None, None)
+        bounds = sensitivity.rosenbaum_bounds(plain.unit_effects(design.comparison), gammas)
+        return sensitivity.Sensitivity(*e_values, *bounds)

@@ -1,0 +1,124 @@
+"""Whatever the user passed as data, as a table of our own and perhaps a sparse matrix."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from nsm.data.roles import as_list, check_columns
+from nsm.errors import NsmError
+
+_COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+
+
+def is_vector(value: Any) -> bool:
+    """Whether an argument gives one value for each row, in place of a column's name."""
+    return isinstance(value, np.ndarray | pd.Series | pd.Index | pd.Categorical | list)
+
+
+@dataclass
+class Table:
+    """A snapshot of the user's data, in the user's row order.
+
+    Attributes:
+        frame: The columns that are held as a table.
+        matrix: (n, len(matrix_columns)) CSR, if the user passed a sparse matrix.
+        by_position: Whether columns came without names, so that a number may stand for one.
+    """
+
+    frame: pd.DataFrame
+    matrix: Any = None
+    matrix_columns: Sequence[str] = ()
+    by_position: bool = False
+
+    @classmethod
+    def of(cls, data: Any, column_names: Sequence[str] | None = None) -> "Table":
+        if isinstance(data, str | os.PathLike):
+            raise NsmError(f"Read the file first: nsm.match(nsm.read_table('{data}'), ...).")
+        if not isinstance(data, pd.DataFrame) and hasattr(data, "to_pandas"):
+            data = data.to_pandas()
+        if isinstance(data, pd.DataFrame):
+            if column_names is not None:
+                raise NsmError("column_names is for arrays. Rename the table's columns instead.")
+            return cls(data.copy(deep=not _COPIES_ON_WRITE))
+        if np.ma.isMaskedArray(data):
+            data = data.astype(np.float64).filled(np.nan)
+        data = data if sparse.issparse(data) else np.asarray(data)
+        if data.ndim != 2:
+            raise NsmError(
+                "The data must be a pandas DataFrame, or an array or sparse matrix with one row "
+                f"for each unit; this has shape {data.shape}."
+            )
+        names = (
+            [f"x{j}" for j in range(data.shape[1])] if column_names is None else list(column_names)
+        )
+        if len(names) != data.shape[1]:
+            raise NsmError(f"column_names has {len(names):,} names for {data.shape[1]:,} columns.")
+        if not sparse.issparse(data):
+            return cls(pd.DataFrame(data, columns=names, copy=True), by_position=True)
+        matrix = sparse.csr_array(data, dtype=np.float64, copy=True)
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        if (bad := np.flatnonzero(~np.isfinite(matrix.data))).size:
+            row, column = np.searchsorted(matrix.indptr, bad[0], "right"), matrix.indices[bad[0]]
+            raise NsmError(
+                f"Column '{names[column]}' of the sparse matrix is not finite in row {row}. "
+                "Fill in missing values first, and add a column that flags them."
+            )
+        return cls(pd.DataFrame(index=range(data.shape[0])), matrix, names, by_position=True)
+
+    @property
+    def columns(self) -> list[Any]:
+        return [*self.matrix_columns, *self.frame.columns]
+
+    def names(self, references: Any) -> list[Any]:
+        """Column names, from names or, for an array, positions."""
+        columns = self.columns
+
+        def is_position(item: Any) -> bool:
+            return (
+                self.by_position and isinstance(item, int | np.integer) and 0 <= item < len(columns)
+            )
+
+        return [columns[item] if is_position(item) else item for item in as_list(references)]
+
+    def column(self, name: Any, role: str) -> pd.Series:
+        check_columns([name], self.columns, role)
+        if name in self.frame.columns:
+            return self.frame[name]
+        return pd.Series(self.matrix[:, [self.matrix_columns.index(name)]].toarray()[:, 0])
+
+    def vector(self, values: Any, role: str) -> pd.Series:
+        """One value for each row, given apart from the table."""
+        if np.ndim(values) == 2 and np.shape(values)[1] == 1:
+            values = np.ravel(values)
+        if np.shape(values) != (len(self.frame),):
+            raise NsmError(
+                f"The {role} has shape {np.shape(values)}. Give a column's name, or one value for "
+                f"each of the {len(self.frame):,} rows."
+            )
+        labelled = isinstance(values, pd.Series) and not self.by_position
+        if labelled and not values.index.equals(self.frame.index):
+            raise NsmError(
+                f"The {role}'s index differs from the table's, so its values may belong to other "
+                "rows. Add it to the table as a column, or pass values.to_numpy()."
+            )
+        return pd.Series(values, copy=True).set_axis(self.frame.index)
+
+    def adopt(self, value: Any, role: str) -> Any:
+        """The name of the column with this role, which is added first if values were given."""
+        if not is_vector(value):
+            return value if value is None else self.names([value])[0]
+        values = self.vector(value, role)
+        own_name = getattr(value, "name", None)
+        if own_name in self.frame.columns and values.equals(self.frame[own_name]):
+            return own_name
+        name = role
+        while name in self.columns:
+            name += "_"
+        self.frame = pd.concat([self.frame, values.rename(name)], axis=1)
+        return name

@@ -1,0 +1,191 @@
+"""A study in words: the answer, the methods paragraph, and the rest of what a report says."""
+
+from collections.abc import Mapping, Sequence
+from importlib import metadata
+from typing import Any
+
+import pandas as pd
+
+from nsm.errors import counted, listing
+from nsm.inference.sensitivity import Sensitivity
+from nsm.report.content import EffectRow, FlowStep, ReportTable
+from nsm.report.formatting import number
+from nsm.study.assessment import FOCAL_NOUNS, Assessment
+from nsm.study.design import Design
+from nsm.study.estimation import Effect
+from nsm.version import __version__
+
+_NEURAL = "the balancing score of a neural network trained to predict treatment"
+_SCORES = {
+    "neural": f"{_NEURAL} (after Clivio et al., 2022)",
+    "neural_ps": "the logit of a neural network's propensity",
+    "double": f"{_NEURAL}, together with a cross-fitted prognostic score",
+    "logistic": "the logit of a logistic regression's propensity",
+    "pca": "the covariates' leading principal components",
+    "pca_logistic": "the logit of a propensity fitted to the leading principal components",
+    "euclidean": "the standardised covariates",
+    "mahalanobis": "Mahalanobis distance, with the pooled within-group covariance",
+    "mahalanobis_controls": "Mahalanobis distance, with the controls' covariance",
+    "random": "nothing, that is at random",
+}
+_ESTIMANDS = {
+    "att": "average effect of treatment on the treated (ATT)",
+    "atc": "average effect that treatment would have on the controls (ATC)",
+    "ate": "average treatment effect (ATE)",
+}
+_MODELS = {"auto": "boosted trees on an additive regression", "linear": "linear regression"}
+_LIBRARIES = (
+    "numpy",
+    "pandas",
+    "scipy",
+    "scikit-learn",
+    "lightgbm",
+    "faiss-cpu",
+    "torch",
+    "pytorch-lightning",
+)
+
+
+def versions() -> dict[str, str]:
+    found = {"nsm": __version__}
+    for name in _LIBRARIES:
+        try:
+            found[name] = metadata.version(name)
+        except metadata.PackageNotFoundError:
+            continue
+    return found
+
+
+def answer(design: Design, effect: Effect | None) -> str:
+    s = design.settings
+    who = counted(len(design.comparison.focal), f"matched {FOCAL_NOUNS[s.estimand]}")
+    if effect is None:
+        return f"There are {who}. No effect is estimated here."
+    verb = "would change" if s.estimand == "atc" else "changes"
+    unit = "the risk of " if effect.risk_ratio is not None else ""
+    verdict = ", which includes no effect" if effect.ci_low <= 0 <= effect.ci_high else ""
+    return (
+        f"Among the {who}, treatment {verb} {unit}'{effect.outcome}' by an estimated "
+        f"{number(effect.estimate)} on average ({100 * effect.level:g}% confidence interval "
+        f"{number(effect.ci_low)} to {number(effect.ci_high)}{verdict}), provided that the "
+        "covariates capture all confounding."
+    )
+
+
+def effect_rows(e: Effect | None) -> list[EffectRow]:
+    if e is None:
+        return []
+    name = e.estimand.upper()
+    plain = e.unadjusted, e.unadjusted_se, e.unadjusted_ci_low, e.unadjusted_ci_high
+    rows = [EffectRow(f"{name}, matched difference", *plain)]
+    if e.adjust != "none":
+        rows.insert(0, EffectRow(f"{name}, bias-corrected", e.estimate, e.se, e.ci_low, e.ci_high))
+    if e.risk_ratio is not None:
+        rows.append(
+            EffectRow("Risk ratio", e.risk_ratio, None, e.risk_ratio_ci_low, e.risk_ratio_ci_high)
+        )
+    return rows
+
+
+def flow(counts: Mapping[str, Any]) -> list[FlowStep]:
+    everyone, trimmed, matched = (
+        (counts[f"{prefix}_treated"], counts[f"{prefix}_control"])
+        for prefix in ("n", "n_trimmed", "n_matched")
+    )
+    unused = [
+        total - cut - used for total, cut, used in zip(everyone, trimmed, matched, strict=True)
+    ]
+    return [
+        FlowStep("All units", *everyone),
+        *([FlowStep("Outside common support", *trimmed)] if any(trimmed) else []),
+        FlowStep("Not matched", *unused),
+        FlowStep("Matched", *matched),
+    ]
+
+
+def facts(assessment: Assessment) -> dict[str, object]:
+    counts, reuse = assessment.counts, assessment.reuse
+    found: dict[str, object] = {
+        "Effective sample size, treated": counts["ess_treated"],
+        "Effective sample size, controls": counts["ess_control"],
+        "Imbalance before matching": assessment.imbalance[0],
+        "Imbalance after matching": assessment.imbalance[1],
+    }
+    if reuse.n_pairs:
+        found["Matches used more than once"] = f"{reuse.n_reused:,} of {reuse.n_used:,}"
+        found["Most uses of one match"] = reuse.max_uses
+    return found
+
+
+def methods(design: Design, effect: Effect | None, versions: Mapping[str, str]) -> str:
+    s = design.settings
+    score = _SCORES[s.score] if s.score else listing(s.score_columns)
+    replacement = "with replacement" if s.replace else "without replacement"
+    how = {
+        "nearest": f"{s.k}:1 nearest-neighbour matching {replacement}",
+        "optimal": f"optimal {s.k}:1 matching, which minimises the total distance,",
+        "cem": "coarsened exact matching",
+    }[s.method]
+    sentences = [
+        f"To estimate the {_ESTIMANDS[s.estimand]}, we used {how} on {score}.",
+        f"Balance was assessed on {counted(len(design.sample.covariates), 'covariate')}.",
+    ]
+    if s.trim:
+        sentences.append("Units outside the common support of the propensity were left out.")
+    if s.exact:
+        sentences.append(f"Matches agreed exactly on {listing(s.exact)}.")
+    if design.caliper_width is not None:
+        sentences.append(
+            f"The caliper was {s.caliper:g} SD (raw width {design.caliper_width:.4g})."
+        )
+    sentences += [f"Matches lay within {w:g} on '{name}'." for name, w in s.column_calipers]
+    if s.method == "nearest":
+        sentences.append(
+            "Tied matches shared the weight." if s.ties == "all" else "Ties were broken at random."
+        )
+    if s.score != "double":
+        sentences.append("The outcome played no part in matching.")
+    if effect is not None:
+        sentences += _inference(design, effect)
+    sentences.append(f"The analysis used nsm {versions['nsm']} with seed {s.seed}.")
+    return " ".join(sentences)
+
+
+def _inference(design: Design, effect: Effect) -> list[str]:
+    sentences = []
+    if effect.adjust != "none":
+        model = _MODELS.get(effect.adjust, effect.adjust)
+        sentences.append(
+            "The matched difference was corrected for the remaining imbalance (Abadie and Imbens, "
+            f"2011) with a cross-fitted outcome model: {model}."
+        )
+    errors = "follow Abadie and Imbens (2006)" if design.settings.replace else "are by matched set"
+    target = (
+        "the population from which these units were drawn" if effect.population else "these units"
+    )
+    return [
+        *sentences,
+        f"Standard errors {errors}, and the interval is for the effect in {target}.",
+    ]
+
+
+def sensitivity_tables(result: Sensitivity, effect: Effect) -> Sequence[ReportTable]:
+    e_values = pd.DataFrame(
+        {"E-value": [result.e_value, result.e_value_interval]}, index=["Estimate", "Interval"]
+    )
+    caption = (
+        "A hidden confounder would need a risk ratio this large with both treatment and outcome "
+        "to explain the estimate away, or to make the interval include no effect."
+    )
+    if effect.risk_ratio is None:
+        caption += " It is approximate, being converted from a standardised difference."
+    tables = [ReportTable("Sensitivity to hidden confounding", e_values, caption)]
+    if result.rosenbaum is not None:
+        caption = (
+            "One-sided p-values for the unadjusted pairs, if a hidden confounder could change the "
+            "odds of treatment within a pair by a factor of gamma. The highest reaches 0.05 at "
+            f"gamma = {result.critical_gamma:.2f}."
+        )
+        table = result.rosenbaum.rename(columns={"p_low": "Lowest p", "p_high": "Highest p"})
+        tables.append(ReportTable("Rosenbaum bounds", table, caption))
+    return tables if e_values.notna().all(axis=None) else tables[1:]
