@@ -2,8 +2,10 @@
 
 import importlib
 import sys
+import warnings
+from typing import Any
 
-from nsm.errors import NsmError, suggestion
+from nsm.errors import NsmError, NsmWarning, suggestion
 from nsm.version import __version__
 
 _COMMANDS = {
@@ -36,6 +38,13 @@ def main(argv: list[str]) -> int:
 
 
 def run() -> None:
+    usual = warnings.formatwarning
+
+    def without_source(message: Warning | str, category: type[Warning], *where: Any) -> str:
+        ours = issubclass(category, NsmWarning)
+        return f"Warning: {message}\n" if ours else usual(message, category, *where)
+
+    warnings.formatwarning = without_source  # type: ignore[assignment]
     sys.exit(main(sys.argv[1:]))
 
 

@@ -13,7 +13,7 @@ from rich.table import Table
 from rich.text import Text
 
 from nsm.data.cohort import Cohort, Split
-from nsm.storage import atomic_path, write_json
+from nsm.storage import atomic_path, write_json, write_text
 from nsm.tables import write_csv
 from nsm.training import Embedding, Evaluation, ScoreMatching
 from nsm.training.evaluation import propensity_of
@@ -50,6 +50,9 @@ class ResultWriter(Callback):
             write_scores(self.folder, result.embedding, data.prepared(), data.split())
             write_csv(_pairs(result, data.prepared()), self.folder / "pairs.csv")
             write_csv(result.balance, self.folder / "balance.csv")
+            if result.bounds is not None:
+                parts = [result.bounds.table().to_string(na_rep=""), *result.bounds.notes]
+                write_text(self.folder / "bounds.txt", "\n\n".join(parts) + "\n")
         write_json(self.folder / "metrics.json", {**metrics, "format_version": RESULTS_FORMAT})
         _show(metrics, data.name)
 
@@ -104,7 +107,7 @@ def _show(metrics: Mapping[str, float], title: str) -> None:
         match key.split("/"):
             case [split, method, name]:
                 rows.setdefault((split, method), {})[name] = value
-            case _:
+            case [first, *_] if first != "bounds":
                 others.append(f"{key} {value:.4g}")
     console = Console(markup=False, highlight=False, emoji=False)
     if rows:

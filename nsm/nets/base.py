@@ -19,6 +19,8 @@ class ScoreNet(nn.Module, ABC):
     accepts_sparse: ClassVar[bool] = False
     #: What results call matching on this network's score.
     score_name: str = "nn_layer1"
+    #: The size of the whole training split. It is set before ``adapt``, and again on resuming.
+    n_training_rows: int = 0
 
     @abstractmethod
     def forward(self, x: Tensor) -> Tensor:

@@ -43,6 +43,8 @@ def embed(net: ScoreNet, covariates: Any, *, trainer: Trainer | None = None) -> 
     outputs = None
     net.to(device).eval()
     try:
+        if share.world_size > 1:
+            _take_first_process_state(net)
         with torch.no_grad(), progress("Scoring", len(mine)) as advance:
             for rows in mine:
                 x = as_tensor(covariates[rows], keep_sparse=keep_sparse).to(device, dtype)
@@ -63,6 +65,15 @@ def embed(net: ScoreNet, covariates: Any, *, trainer: Trainer | None = None) -> 
             "or scale the covariates."
         )
     return Embedding(whole[:, :-1], whole[:, -1])
+
+
+def _take_first_process_state(net: ScoreNet) -> None:
+    """Buffers such as batch normalisation's drift apart, and scores must be comparable."""
+    for tensor in net.state_dict().values():
+        if isinstance(tensor, torch.Tensor):
+            shared = tensor.contiguous()
+            torch.distributed.broadcast(shared, src=0)
+            tensor.copy_(shared)
 
 
 def gather(part: np.ndarray | None, share: Share) -> np.ndarray:

@@ -9,11 +9,17 @@ import torch
 from scipy.special import expit
 
 from nsm.data.cohort import Cohort, blocks
+from nsm.data.disk import DiskMatrix
 from nsm.data.loaders import Share, as_tensor
+from nsm.diagnostics import ScoreDiagnostics, score_diagnostics
 from nsm.diagnostics.metrics import ATTError, CalibrationError, Imbalance
 from nsm.matching import nearest
+from nsm.nets import ScoreNet
 from nsm.progress import progress
 from nsm.training.embedding import Embedding, gather
+
+_MOST_VALUES_FOR_BOUNDS = 2**25  # they need a copy of the in-sample covariates
+_WIDEST_SCORE_FOR_BOUNDS = 512
 
 
 class Pairs(NamedTuple):
@@ -35,6 +41,7 @@ class Evaluation:
         metrics: Keyed like ``in_sample/nn_layer1/att_error``.
         balance: For each split and prepared covariate, the treated mean, and each method's
             difference in means. The squared differences add up to the imbalance.
+        bounds: The paper's bounds for the in-sample match on the score, if they were computed.
     """
 
     embedding: Embedding
@@ -42,6 +49,7 @@ class Evaluation:
     pairs: dict[tuple[str, str], Pairs]
     metrics: dict[str, float]
     balance: pd.DataFrame
+    bounds: ScoreDiagnostics | None = None
 
 
 def propensity_of(logit: np.ndarray) -> np.ndarray:
@@ -122,6 +130,25 @@ def measure(
         if (split, method) in by_case and by_case[split, method].update_called
     }
     return metrics, _balance(imbalance, cohort.column_names())
+
+
+def in_sample_bounds(cohort: Cohort, result: Evaluation, net: ScoreNet) -> ScoreDiagnostics | None:
+    """None where the covariates are on disk or very large, or the score is very wide."""
+    x, score = cohort.covariates, result.embedding.score
+    if isinstance(x, DiskMatrix) or x.size > _MOST_VALUES_FOR_BOUNDS:
+        return None
+    if score.shape[1] > _WIDEST_SCORE_FOR_BOUNDS:
+        return None
+    rows = np.flatnonzero(result.splits["in_sample"])
+    weights = _weights(cohort.treatment, result.pairs)[net.score_name][rows]
+    matrix = net.score_weights()
+    return score_diagnostics(
+        x[rows],
+        score[rows],
+        cohort.treatment[rows],
+        weights,
+        weight_matrix=None if matrix is None else matrix.detach().double().cpu().numpy(),
+    )
 
 
 def _weights(treatment: np.ndarray, pairs: dict[tuple[str, str], Pairs]) -> dict[str, np.ndarray]:

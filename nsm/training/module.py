@@ -77,6 +77,13 @@ class PropensityModule(LightningModule):
         self._evaluated: list[Tensor] = []
         self._weights_to_resume: dict[str, Any] | None = None
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Lightning sets this some 40 times a step, and torch's checks on it cost a tenth of a step.
+        if name == "_current_fx_name":
+            self.__dict__[name] = value
+        else:
+            super().__setattr__(name, value)
+
     def setup(self, stage: str) -> None:
         if stage != "fit":
             return
@@ -85,8 +92,11 @@ class PropensityModule(LightningModule):
         data = datamodule_of(self.trainer)
         if self.stopping and not len(data.split().validation):
             raise NsmError("Early stopping needs validation rows. Add some, or drop the patience.")
-        if self.columns is None:
+        fresh = self.columns is None
+        if fresh:
             self._build(data.prepared().column_names())
+        self.net.n_training_rows = len(data.split().train)
+        if fresh:
             self._adapt(data)
 
     def _build(self, columns: list[str]) -> None:

@@ -13,6 +13,7 @@ _FALSE_ALARMS = (
     r"It is recommended to use `self.log\(.*sync_dist=True",  # we reduce before logging
     r"LightningCLI's args parameter",
     r"Using `DistributedSampler` with the dataloaders",  # our loaders do not pad
+    r"(?s).*(JSONARGPARSE_DEPRECATION|will be removed in v5\.0\.0)",  # we stay below version 5
 )
 
 

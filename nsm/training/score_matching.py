@@ -1,6 +1,7 @@
 """The callback that embeds every unit, matches, and reports how good the match is."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 from pytorch_lightning import Callback, LightningModule, Trainer
@@ -9,7 +10,7 @@ from pytorch_lightning.loggers import WandbLogger
 from nsm.data.loaders import Share
 from nsm.errors import NsmError, NsmWarning, check_choice
 from nsm.training.embedding import embed
-from nsm.training.evaluation import Evaluation, match_splits, measure
+from nsm.training.evaluation import Evaluation, in_sample_bounds, match_splits, measure
 from nsm.training.module import datamodule_of, module_of
 from nsm.training.wandb_results import log_evaluation
 
@@ -25,10 +26,16 @@ class ScoreMatching(Callback):
         every_n_epochs: Also match during training, this often.
         backend: The neighbour search. Both are exact.
         seed: Seeds the draws among tied controls.
+        bounds: At the end, also compute the paper's bounds, unless the covariates are very large.
     """
 
     def __init__(
-        self, *, every_n_epochs: int | None = None, backend: str = "faiss", seed: int = 0
+        self,
+        *,
+        every_n_epochs: int | None = None,
+        backend: str = "faiss",
+        seed: int = 0,
+        bounds: bool = True,
     ) -> None:
         if every_n_epochs is not None and every_n_epochs < 1:
             raise NsmError(f"every_n_epochs is {every_n_epochs}. Give 1 or more, or null.")
@@ -38,6 +45,7 @@ class ScoreMatching(Callback):
         self.every_n_epochs = every_n_epochs
         self.backend = backend
         self.seed = seed
+        self.bounds = bounds
         self.result: Evaluation | None = None
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -92,8 +100,22 @@ class ScoreMatching(Callback):
                 NsmWarning,
                 stacklevel=2,
             )
+        if self.bounds:
+            result = self.result = _with_bounds(result, trainer)
         for logger in trainer.loggers:
             logger.log_metrics(result.metrics, step=trainer.global_step)
             if isinstance(logger, WandbLogger):
                 treatment = datamodule_of(trainer).prepared().treatment
                 log_evaluation(logger.experiment, result, treatment)
+
+
+def _with_bounds(result: Evaluation, trainer: Trainer) -> Evaluation:
+    try:
+        bounds = in_sample_bounds(datamodule_of(trainer).prepared(), result, module_of(trainer).net)
+    except NsmError as error:  # the match itself is still worth having
+        warnings.warn(f"The bounds are left out. {error}", NsmWarning, stacklevel=2)
+        return result
+    if bounds is None:
+        return result
+    figures = {f"bounds/{name}": value for name, value in bounds.metrics().items()}
+    return replace(result, bounds=bounds, metrics=result.metrics | figures)
