@@ -1,0 +1,75 @@
+"""``nsm.match`` and its effect estimate on one draw, as an analyst would run them."""
+
+import inspect
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import nsm
+from nsm.bench.measure import Record, interval_metrics, knows_effect, measure, rows_of
+from nsm.bench.methods import check_keys
+from nsm.bench.plan import Plan
+from nsm.data import Cohort
+from nsm.errors import NsmWarning
+
+
+def run_matches(plan: Plan, names: list[str], cells: list[tuple[int, int]]) -> Iterator[Record]:
+    """The methods share their ``match`` options, and so one match for each split."""
+    for draw, seed in cells:
+        data = plan.datamodule(draw)
+        raw, prepared = data.raw(), data.prepared()
+        for split in plan.splits:
+            rows = rows_of(data, split)
+            matched, seconds = _timed(_match, raw, rows, seed, plan.methods[names[0]].fit)
+            propensity = None if matched.propensity is None else np.asarray(matched.propensity)
+            balance = measure(prepared, rows, np.asarray(matched.weights), propensity)
+            balance.pop("att_error", None)
+            for name in names:
+                metrics = {**balance, "warned": bool(matched.warnings), "seconds": seconds}
+                if knows_effect(raw):
+                    effect, more_seconds = _timed(_effect, matched, plan.methods[name].use)
+                    metrics = _accuracy(effect, raw.true_att(rows)) | metrics
+                    metrics["warned"] = bool(matched.warnings or effect.warnings)
+                    metrics["seconds"] += more_seconds
+                yield from (Record(draw, seed, name, split, *item) for item in metrics.items())
+
+
+def _match(raw: Cohort, rows: np.ndarray, seed: int, options: dict[str, Any]) -> Any:
+    """Nothing but the covariates, the treatment and the observed outcome reaches the fit."""
+    check_keys(options, list(inspect.signature(nsm.match).parameters)[1:], "a method's 'match'")
+    x = raw.covariates
+    return nsm.match(
+        x.iloc[rows] if isinstance(x, pd.DataFrame) else x[rows],
+        treatment=raw.treatment[rows],
+        outcome=None if raw.outcome is None else raw.outcome[rows],
+        seed=seed,
+        progress=False,
+        **options,
+    )
+
+
+def _effect(matched: Any, options: dict[str, Any]) -> Any:
+    check_keys(options, list(inspect.signature(matched.effect).parameters), "a method's 'effect'")
+    return matched.effect(**options)
+
+
+def _accuracy(effect: Any, truth: float) -> dict[str, float]:
+    return {
+        **interval_metrics(effect.estimate, effect.ci_low, effect.ci_high, truth),
+        "unadjusted_error": abs(effect.unadjusted - truth),
+        "estimate": effect.estimate,
+        "se": effect.se,
+        "true_att": truth,
+    }
+
+
+def _timed(work: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    """Warnings are silenced, since the result carries them and they are counted from there."""
+    started = time.perf_counter()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", NsmWarning)
+        return work(*arguments), time.perf_counter() - started
