@@ -35,7 +35,7 @@ def build_index(
 ) -> Index:
     """An index for these queries. ``shrinking`` says that points will be removed from it."""
     score = pool.points.score
-    width, is_plain = score.shape[1], not (shrinking or pool.is_constrained)
+    width, is_plain = score.shape[1], not (shrinking or pool.constrains(queries))
     brute = _once(lambda: BruteIndex(pool))
     cells = _once(lambda: CellIndex(pool, queries, _scanner(backend)))
     if width == 1 and not (shrinking and len(pool.widths)):

@@ -58,7 +58,7 @@ class BruteIndex(Index):
         table = table.toarray() if self._is_sparse else table
         # With the query's own norm added, this bounds the squared distance from above.
         table += norms * (1 + self._rounding)
-        if pool.is_constrained or not pool.free.all():
+        if pool.constrains(queries) or not pool.free.all():
             allowed = pool.admits(queries, np.arange(len(queries))[:, None], points[None, :])
             allowed &= queries.strata[:, None] == pool.points.strata[points]
             np.putmask(table, ~allowed, np.inf)

@@ -7,7 +7,7 @@ import numpy as np
 
 from nsm.matching.arrays import group_order, offsets_of, order_within, run_starts
 
-# Distances within this factor tie, so that rounding does not choose between 0.2 - 0.1 and 0.3 - 0.2.
+# Distances within this factor tie, lest rounding choose between 0.2 - 0.1 and 0.3 - 0.2.
 TIED = 1 + 1e-12
 
 
@@ -49,10 +49,11 @@ class Candidates(NamedTuple):
             return self.take(group_order(self.query)).sorted()
         return self
 
-    def kth_distance(self, n_queries: int, k: int) -> np.ndarray:
+    def kth_distance(self, n_queries: int, k: int | np.ndarray) -> np.ndarray:
         """(n_queries,) each query's k-th least distance; infinite if it has fewer entries."""
         kth = np.full(n_queries, np.inf, self.distance.dtype)
-        if k == 1:
+        k = np.broadcast_to(k, n_queries)
+        if (k == 1).all():
             np.minimum.at(kth, self.query, self.distance)
             return kth
         offsets = self.offsets(n_queries)
@@ -65,11 +66,11 @@ class Candidates(NamedTuple):
             columns = np.arange(counts[part].max())
             table = distance.take(offsets[part, None] + columns, mode="clip")
             np.putmask(table, columns >= counts[part, None], np.inf)
-            table.partition(k - 1)
-            kth[part] = table[:, k - 1]
+            table.sort()
+            kth[part] = table[np.arange(len(part)), k[part] - 1]
         return kth
 
-    def closest(self, n_queries: int, k: int) -> "Candidates":
+    def closest(self, n_queries: int, k: int | np.ndarray) -> "Candidates":
         """Sort, and keep each query's k nearest and whatever ties with the last of them."""
         limit = self.kth_distance(n_queries, k) * TIED
         return self.take(self.distance <= limit[self.query]).sorted()

@@ -23,6 +23,7 @@ from nsm.matching.pool import Pool
 Scanner = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 _BRANCHES_PER_ROUND = 1 << 15
+_FEW = 4  # neighbours that a single cell can be expected to give
 _CELLS_PER_SCAN = 1 << 13
 _UNBOUNDED = 1e18  # beyond any distance in the frame, with a square that float32 can hold
 
@@ -74,11 +75,14 @@ class CellIndex(Index):
         self.forest.remove(points)
 
     def search(self, queries: Points, k: int) -> Candidates:
-        return _Search(self, queries, k).run()
+        return self.search_each(queries, np.full(len(queries), k))
+
+    def search_each(self, queries: Points, counts: np.ndarray) -> Candidates:
+        return _Search(self, queries, counts).run()
 
     def share_scanned(self, queries: Points, k: int) -> float:
         """How much of the pool the average one of these queries has to scan."""
-        search = _Search(self, queries, k)
+        search = _Search(self, queries, np.full(len(queries), k))
         search.run()
         return search.cells_scanned / len(queries) / len(self.forest.cells)
 
@@ -90,9 +94,23 @@ class _Branches(NamedTuple):
     node: np.ndarray
     bound: np.ndarray
 
+    @classmethod
+    def join(cls, parts: list["_Branches"]) -> "_Branches":
+        return cls(
+            *(
+                map(np.concatenate, zip(*parts, strict=True))
+                if parts
+                else np.empty((3, 0), np.int64)
+            )
+        )
+
+    def where(self, mask: np.ndarray) -> "_Branches":
+        entries = mask.nonzero()[0]
+        return _Branches(self.query[entries], self.node[entries], self.bound[entries])
+
 
 class _Search:
-    def __init__(self, index: CellIndex, queries: Points, k: int) -> None:
+    def __init__(self, index: CellIndex, queries: Points, k: np.ndarray) -> None:
         self._index, self._forest, self._queries, self._k = index, index.forest, queries, k
         self._coordinates = index.coordinates(queries)
         self._width = queries.score.shape[1]
@@ -103,27 +121,25 @@ class _Search:
         # The radius, in the frame, is never less than the distance to the k-th nearest point.
         self._radius = np.full(len(queries), _UNBOUNDED)
         self._shrink(min(index.pool.reach * index.frame.scale, _UNBOUNDED))
-        self._near = Candidates.join([])  # with places for points, and float32 squared distances
+        self._near: list[Candidates] = []  # places for points, and float32 squared distances
+        self._unranked, self._is_ranked = 0, False
         self.cells_scanned = 0
 
     def run(self) -> Candidates:
         query, node = np.arange(len(self._queries)), self._forest.roots(self._queries.strata)
-        waiting = [_Branches(query, node, self._bounds(query, node))]
-        least = self._k if self._k > CELL_SIZE // 2 else 0  # the first scan should find k points
+        branches = _Branches(query, node, self._bounds(query, node))
+        if self._k.max() > _FEW:
+            branches = self._gather_enough(branches)
+        waiting = [branches]
         while waiting:
             # Newest first and a limited number at a time, which bounds the memory.
             branches = waiting.pop()
             if len(branches.query) > _BRANCHES_PER_ROUND:
                 waiting.append(_Branches(*(part[:-_BRANCHES_PER_ROUND] for part in branches)))
                 branches = _Branches(*(part[-_BRANCHES_PER_ROUND:] for part in branches))
-            query, node, passed = self._dive(branches, least)
-            if len(passed.query):
-                waiting.append(passed)
-            first = self._forest.first_cell[node]
-            entry, cell = ranges(first, self._forest.last_cell[node] - first)
-            self._scan(query[entry], cell)
-            least = 0
-        query, place, _ = self._near
+            if len(branches.query):
+                waiting.append(self._dive(branches))
+        query, place, _ = Candidates.join(self._near)
         found = self._index.pool.measure(self._queries, query, self._index.point_at[place])
         return found.closest(len(self._queries), self._k)
 
@@ -146,33 +162,60 @@ class _Search:
             np.putmask(bound, np.abs(gap[:, column]) > width, np.inf)
         return bound
 
-    def _dive(self, branches: _Branches, least: int) -> tuple[np.ndarray, np.ndarray, _Branches]:
-        """Follow each branch through the nearer child to a leaf, or while ``least`` points remain.
+    def _children(self, query: np.ndarray, left: np.ndarray) -> tuple[_Branches, _Branches]:
+        """The nearer and the farther of the nodes ``left`` and ``left + 1``."""
+        bound = self._bounds(np.concatenate([query, query]), np.concatenate([left, left + 1]))
+        to_left, to_right = bound[: len(query)], bound[len(query) :]
+        right_first = to_right < to_left
+        return (
+            _Branches(query, left + right_first, np.minimum(to_left, to_right)),
+            _Branches(query, left + ~right_first, np.maximum(to_left, to_right)),
+        )
 
-        Give the queries and nodes at which the dives ended, and the branches passed on the way.
-        """
-        forest, limit = self._forest, self._box_limit
-        going = np.flatnonzero(branches.bound <= limit[branches.query])
-        query, node = branches.query[going], branches.node[going]
-        ended, passed = [(query[:0], node[:0])], [(query[:0], node[:0], limit[:0])]
-        while len(query):
-            left = forest.child[node]
-            stops = left < 0
-            if least:
-                stops |= forest.size[node] < 4 * least
-            if stops.any():
-                ended.append((query[stops], node[stops]))
-                query, left = query[~stops], left[~stops]
-            bound = self._bounds(np.concatenate([query, query]), np.concatenate([left, left + 1]))
-            to_left, to_right = bound[: len(query)], bound[len(query) :]
-            nearer_right, own_limit = to_right < to_left, limit[query]
-            farther = np.maximum(to_left, to_right)
-            later = (farther <= own_limit).nonzero()[0]
-            passed.append((query[later], (left + ~nearer_right)[later], farther[later]))
-            going = (np.minimum(to_left, to_right) <= own_limit).nonzero()[0]
-            query, node = query[going], (left + nearer_right)[going]
-        query, node = map(np.concatenate, zip(*ended, strict=True))
-        return query, node, _Branches(*map(np.concatenate, zip(*passed, strict=True)))
+    def _dive(self, branches: _Branches) -> _Branches:
+        """Follow each branch through the nearer child to a leaf and scan it. Give those passed."""
+        ended, passed = [], []
+        while True:
+            left = self._forest.child[branches.node]
+            within, is_leaf = branches.bound <= self._box_limit[branches.query], left < 0
+            ended.append(branches.where(within & is_leaf))
+            going = (within & ~is_leaf).nonzero()[0]
+            if not len(going):
+                break
+            branches, farther = self._children(branches.query[going], left[going])
+            passed.append(farther.where(farther.bound <= self._box_limit[farther.query]))
+        query, leaf, _ = _Branches.join(ended)
+        self._scan(query, self._forest.first_cell[leaf])
+        return _Branches.join(passed)
+
+    def _gather_enough(self, branches: _Branches) -> _Branches:
+        """A first dive that scans whole nodes on its way, until they hold k points."""
+        forest, wanted = self._forest, self._k + self._k // 4
+        ended, passed = [], []
+        while True:
+            left = forest.child[branches.node]
+            stops = (left < 0) | (forest.size[branches.node] < 2 * wanted[branches.query])
+            ended.append(branches.where(stops))
+            going = (~stops).nonzero()[0]
+            if not len(going):
+                break
+            query = branches.query[going]
+            nearer, farther = self._children(query, left[going])
+            size = forest.size[nearer.node]
+            too_few = size < wanted[query]
+            wanted[query] -= size * too_few
+            ended.append(nearer.where(too_few))
+            passed.append(farther.where(~too_few))
+            node = np.where(too_few, farther.node, nearer.node)
+            branches = _Branches(query, node, np.where(too_few, farther.bound, nearer.bound))
+        nodes = _Branches.join(ended)
+        query, node, _ = nodes.where(nodes.bound <= self._box_limit[nodes.query])
+        entry, cell = ranges(
+            forest.first_cell[node], forest.last_cell[node] - forest.first_cell[node]
+        )
+        occupied = forest.size[forest.leaves[cell]] > 0
+        self._scan(query[entry[occupied]], cell[occupied])
+        return _Branches.join(passed)
 
     def _scan(self, query: np.ndarray, cell: np.ndarray) -> None:
         self.cells_scanned += len(cell)
@@ -182,23 +225,26 @@ class _Search:
             )
             for start in range(0, len(cell), _CELLS_PER_SCAN)
         ]
-        if not any(len(part.query) for part in parts):
-            return
-        near = Candidates.join([self._near, *parts] if len(self._near.query) else parts)
-        self._shrink_to(near.kth_distance(len(self._queries), self._k))
-        self._near = near.take(near.distance <= self._scan_limit[near.query])
+        self._near += parts
+        self._unranked += sum(len(part.query) for part in parts)
+        # Ranking everything again pays only if enough is new. A single neighbour needs no ranking.
+        if self._unranked > (self._k.sum() // 2 if self._is_ranked and self._k.max() > 1 else 0):
+            near = Candidates.join(self._near)
+            self._shrink_to(near.kth_distance(len(self._queries), self._k))
+            self._near = [near.take(near.distance <= self._scan_limit[near.query])]
+            self._unranked, self._is_ranked = 0, True
 
     def _scan_cells(self, query: np.ndarray, cell: np.ndarray) -> Candidates:
         index, k = self._index, self._k
         places = (cell * CELL_SIZE)[:, None] + np.arange(CELL_SIZE)
         squared = index.scanner(self._vectors.take(query, axis=0), index.vectors, places)
         has_calipers = len(index.pool.widths) > 0
-        if k <= CELL_SIZE and not len(self._near.query):
+        if k.max() <= _FEW and not self._near:
             if has_calipers:
                 allowed = index.pool.admits(self._queries, query[:, None], index.point_at[places])
                 np.putmask(squared, ~allowed, np.inf)
             kth = np.full(len(self._queries), np.inf, np.float32)
-            np.minimum.at(kth, query, np.sort(squared, axis=1)[:, k - 1])
+            np.minimum.at(kth, query, np.sort(squared, axis=1)[:, k.max() - 1])
             self._shrink_to(kth)
             has_calipers = False
         entries = np.flatnonzero(squared <= self._scan_limit[query][:, None])

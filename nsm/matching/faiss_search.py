@@ -110,7 +110,7 @@ class ApproximateIndex(Index):
 
     def search(self, queries: Points, k: int) -> Candidates:
         pool = self.pool
-        count = min(_MOST_PROPOSALS, 4 * k + 60 if pool.is_constrained else k + 3)
+        count = min(_MOST_PROPOSALS, 4 * k + 60 if pool.constrains(queries) else k + 3)
         _, points = self._index.search(self._frame.place(queries.score, np.float32), count)
         same_stratum = pool.points.strata[points] == queries.strata[:, None]
         query, column = np.nonzero((points >= 0) & same_stratum)

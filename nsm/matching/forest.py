@@ -33,7 +33,7 @@ class Forest:
         order, start, stop = self._grow(group_order(strata), offsets[:-1], offsets[1:], widths)
 
         leaves = np.flatnonzero((self.child < 0) & (stop > start))
-        self._leaves = leaves = leaves[group_order(start[leaves])]
+        self.leaves = leaves = leaves[group_order(start[leaves])]
         cell, place = ranges(np.zeros_like(leaves), (stop - start)[leaves])
         self.cells = np.full((len(leaves), CELL_SIZE), len(low))
         self.cells[cell, place] = order
@@ -97,7 +97,7 @@ class Forest:
     def _refit(self, cells: np.ndarray) -> None:
         for first in range(0, len(cells), 512):
             part = cells[first : first + 512]
-            points, nodes = self.cells[part].T, self._leaves[part]
+            points, nodes = self.cells[part].T, self.leaves[part]
             absent = ~self._present[points]
             self.size[nodes] = CELL_SIZE - absent.sum(axis=0)
             corners = self._point_low.take(points, axis=0, mode="clip")
@@ -107,7 +107,7 @@ class Forest:
                 corners = self._point_high.take(points, axis=0, mode="clip")
             corners[absent] = -np.inf
             self.high[nodes] = corners.max(axis=0)
-        nodes = self._leaves[cells]
+        nodes = self.leaves[cells]
         while len(nodes := _distinct(self._parent[nodes[nodes >= self.n_roots]])):
             left = self.child[nodes]
             self.size[nodes] = self.size[left] + self.size[left + 1]
@@ -116,7 +116,7 @@ class Forest:
 
 
 def _distinct(values: np.ndarray) -> np.ndarray:
-    values = values[group_order(values)]
+    values = np.sort(values, kind="stable")  # mostly in order already
     return values[run_starts(values)]
 
 

@@ -46,8 +46,8 @@ class Frame:
 
         Working to ``epsilon``, it is off by at most ``relative * distance + absolute``. Storing
         a point moves it by at most ``epsilon / 2`` times its norm, which is at most the query's
-        norm plus the distance; the sum adds ``d / 4`` roundings. The rest covers the turn, underflow,
-        and the tolerance for ties.
+        norm plus the distance; the sum adds ``epsilon / 4`` a column. The rest covers the turn,
+        underflow and the tolerance for ties.
         """
         width = placed.shape[1]
         turning = 4 * (width + 2) ** 1.5 * np.finfo(np.float64).eps

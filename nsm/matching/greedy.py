@@ -2,29 +2,28 @@
 
 The pairs are those of the plain loop, but the searching is done for a batch of units at a time.
 Each gets a short list of its nearest free points, and the batch is played through. Units whose
-lists ran out get longer ones, and play resumes from the first of them.
+lists ran out get longer ones, and play resumes from the first of them. The sizes of batches and
+lists adapt to the data; they change the speed, never the pairs.
 """
-
-from collections.abc import Callable
 
 import numpy as np
 
 from nsm.matching.arrays import ranges, scramble, uniform
 from nsm.matching.backends import build_index
-from nsm.matching.candidates import TIED, Candidates
+from nsm.matching.candidates import Candidates
 from nsm.matching.index import Index
 from nsm.matching.line import LineIndex
 from nsm.matching.points import Points
-from nsm.matching.pool import Pool
-from nsm.matching.search import search_distinct
+from nsm.matching.pool import Pool, distinct_queries
+from nsm.matching.scalar_greedy import ScalarTurns
+from nsm.matching.threads import in_threads, thread_count
 from nsm.matching.ties import sort_ties
 from nsm.progress import progress
 
-_SHORTEST_LIST = 4
-_BATCH_SIZES = (64, 16_384)
-# A search has a fixed cost of about this many list entries.
-_ENTRIES_PER_SEARCH = 12_000
-_MOST_ENTRIES = 1 << 16
+_SHORT_LIST = 4
+_LONG_LIST = 20
+_ENTRIES_PER_SEARCH = 16_000  # enough to outweigh a search's fixed cost
+_QUERIES_PER_THREAD = 400
 _RAN_OUT, _NO_MATCH = -2, -1
 
 
@@ -33,128 +32,127 @@ def match_greedily(
 ) -> Candidates:
     """Give every query a first row of the pool, in ``order``, before any gets a second."""
     index = build_index(pool, queries, k, backend, shrinking=True)
-    take_turns = (
-        ScalarGreedy(index, queries) if isinstance(index, LineIndex) else Greedy(index, queries)
-    )
-    parts = []
+    turns = ScalarTurns(index, queries) if isinstance(index, LineIndex) else Turns(index, queries)
+    rounds, rows_left = [], len(pool.members)
     with progress("Matching", len(order) * k) as advance:
         for round_number in range(k):
-            parts.append(take_turns(order, round_number, advance))
-            order = parts[-1].query  # a unit that found nothing will find nothing later
+            parts, done = [], 0
+            while done < len(order) and rows_left:
+                units = order[done : done + turns.batch_size]
+                found, served = turns.take(units, scramble(units, pool.salt ^ (round_number << 8)))
+                parts.append(found.renumbered(units))
+                done, rows_left = done + served, rows_left - len(found.query)
+                advance(served)
+            rounds.append(Candidates.join(parts))
+            order = rounds[-1].query  # a unit that found nothing will find nothing later
             if not len(order):
                 break
-    return Candidates.join(parts)
+    return Candidates.join(rounds)
 
 
-class Greedy:
+class Turns:
     """Turns for any score and any constraints."""
 
     def __init__(self, index: Index, queries: Points) -> None:
         self._index, self._pool, self._queries = index, index.pool, queries
-        self._free_slots = bytearray(b"\1") * len(self._pool.members)
+        self._free = bytearray(b"\1") * (len(self._pool.members) + 1)  # by slot; see _Lists.gate
         self._rows_left = self._pool.counts.copy()
-        self._batch_size, self._list_length = 256, _SHORTEST_LIST
+        self.batch_size = min(256, index.batch_size)
+        # A unit whose short list runs out is *crowded*. This is how far down its list it has to
+        # go for each crowded unit ahead of it: 1 if they all want the same rows.
+        self._rivalry = 0.1
+        self._all_crowded = False
 
-    def __call__(
-        self, order: np.ndarray, round_number: int, advance: Callable[[float], None]
-    ) -> Candidates:
-        parts, done = [], 0
-        while done < len(order) and 1 in self._free_slots:
-            units = order[done : done + self._batch_size]
-            salts = scramble(units, self._pool.salt ^ (round_number << 8))
-            found, served = self._match_batch(self._queries.take(units), salts)
-            parts.append(found.renumbered(units))
-            done += served
-            advance(served)
-        return Candidates.join(parts)
+    def take(self, units: np.ndarray, salts: np.ndarray) -> tuple[Candidates, int]:
+        """Give the first units their nearest free rows. Also say how many had their turn."""
+        lists = _Lists(self._index, self._queries.take(units), salts)
+        entry, slot = np.full(len(units), _RAN_OUT), np.full(len(units), -1)
+        if not self._all_crowded:
+            lists.fetch(np.arange(len(units)), np.full(len(units), _SHORT_LIST))
+            self._play(lists, entry, slot, 0)
+        crowded = short = np.flatnonzero(entry == _RAN_OUT)
+        lengths = _LONG_LIST + (self._rivalry * np.arange(len(short))).astype(np.int64)
+        while len(short):
+            undone = slot[short[0] :]
+            np.frombuffer(self._free, np.uint8)[undone[undone >= 0]] = 1
+            # The tail of a large crowd is better left to the next batch.
+            fit = max(1, int(np.searchsorted(np.cumsum(lengths), _ENTRIES_PER_SEARCH)))
+            if fit < len(short):
+                entry, slot = entry[: short[fit]], slot[: short[fit]]
+            lists.fetch(short[:fit], lengths[:fit])
+            self._play(lists, entry, slot, int(short[0]))
+            short = self._running_short(lists, entry)
+            # When few are short, the search is mostly fixed cost, and may as well be generous.
+            lengths = 3 * lists.length[short] + 1000 // (len(short) + 16)
 
-    def _match_batch(self, queries: Points, salts: np.ndarray) -> tuple[Candidates, int]:
-        lists = _Lists(self._index, queries, salts)
-        size, settled = len(queries), 0
-        entry, slot = np.empty(size, np.int64), np.empty(size, np.int64)
-        short, length = np.arange(size), self._list_length
-        while True:
-            lists.fetch(short, length)
-            entry[settled:], slot[settled:] = self._play(lists, settled, size)
-            ran_out = entry == _RAN_OUT
-            if not ran_out.any():
-                break
-            settled = int(ran_out.argmax())
-            undone = slot[settled:]
-            np.frombuffer(self._free_slots, np.uint8)[undone[undone >= 0]] = 1
-            # Those near the end of their lists are likely to be the next to run out.
-            nearly = (entry >= (lists.last - lists.length // 4)[:size]) & ~lists.complete[:size]
-            short = settled + np.flatnonzero((ran_out | nearly)[settled:])
-            length = max(
-                4 * int(lists.length[:size][ran_out].min()), 2 * int(lists.length[settled])
-            )
-            short = short[lists.length[short] < length]
-            # Where a crowd wants the same rows, its tail is better left to the next batch.
-            if len(short) > (most := max(1, _MOST_ENTRIES // length)):
-                size, short = short[most], short[:most]
-                entry, slot = entry[:size], slot[:size]
         unit = np.flatnonzero(entry >= 0)
         point = lists.point[entry[unit]]
         np.subtract.at(self._rows_left, point, 1)
         self._index.remove(point[self._rows_left[point] == 0])
-        self._adapt(lists, entry[unit] - lists.first[unit])
-        return Candidates(unit, self._pool.members[slot[unit]], lists.distance[entry[unit]]), size
+        self._adapt(entry - lists.first[: len(entry)], crowded[crowded < len(entry)], len(units))
+        found = Candidates(unit, self._pool.members[slot[unit]], lists.distance[entry[unit]])
+        return found, len(entry)
 
-    def _play(self, lists: "_Lists", settled: int, size: int) -> tuple[list[int], list[int]]:
-        """Let each unit take the first free slot on its list. Give the entries and the slots."""
-        free, find = self._free_slots, self._free_slots.find
-        starts, stops, draws = lists.start.data, lists.stop.data, lists.draw.data
-        entries, slots = [], []
-        for unit, first, last, complete in zip(
-            range(settled, size),
-            lists.first[settled:size].tolist(),
-            lists.last[settled:size].tolist(),
-            lists.complete[settled:size].tolist(),
-            strict=True,
-        ):
-            for entry in range(first, last):
-                slot, stop = starts[entry], stops[entry]
-                if stop - slot > 1:
-                    start, place = slot, slot + int(draws[unit] * (stop - slot))
+    def _play(self, lists: "_Lists", entries: np.ndarray, slots: np.ndarray, settled: int) -> None:
+        """From unit ``settled`` on, let each take the first free slot on its list."""
+        free, find, shared = self._free, self._free.find, len(self._free) - 1
+        gates, starts, stops = lists.gate.data, lists.start.data, lists.stop.data
+        firsts, lasts, draws = lists.first.data, lists.last.data, lists.draw.data
+        entry_of, slot_of, complete = entries.data, slots.data, lists.complete.data
+        for unit in range(settled, len(entries)):
+            for entry in range(firsts[unit], lasts[unit]):
+                if not free[slot := gates[entry]]:
+                    continue
+                if slot == shared:
+                    start, stop = starts[entry], stops[entry]
+                    place = start + int(draws[unit] * (stop - start))
                     if (slot := find(1, place, stop)) < 0 and (slot := find(1, start, place)) < 0:
                         continue
-                elif not free[slot]:
-                    continue
                 free[slot] = 0
                 break
             else:
-                entry, slot = _NO_MATCH if complete else _RAN_OUT, -1
-            entries.append(entry)
-            slots.append(slot)
-        return entries, slots
+                entry, slot = _NO_MATCH if complete[unit] else _RAN_OUT, -1
+            entry_of[unit], slot_of[unit] = entry, slot
 
-    def _adapt(self, lists: "_Lists", depths: np.ndarray) -> None:
-        """Larger batches need fewer searches but longer lists. This changes speed, never pairs."""
-        if len(depths):
-            self._list_length = max(_SHORTEST_LIST, int(1.5 * np.quantile(depths, 0.9)) + 2)
-        contested = lists.asked - _SHORTEST_LIST * len(lists.first)
-        balance = _ENTRIES_PER_SEARCH * lists.searches / max(contested, 1)
-        factor = np.clip(np.sqrt(balance), 0.5, 2)
-        self._batch_size = int(np.clip(self._batch_size * factor, *_BATCH_SIZES))
-        self._batch_size = min(self._batch_size, max(self._index.batch_size, _BATCH_SIZES[0]))
+    @staticmethod
+    def _running_short(lists: "_Lists", entry: np.ndarray) -> np.ndarray:
+        """The units that ran out, and the later ones that their next picks may well push out."""
+        ran_out, size = entry == _RAN_OUT, len(entry)
+        nearly = (entry >= (lists.last - lists.length // 3)[:size]) & ~lists.complete[:size]
+        return np.flatnonzero((ran_out | nearly) & np.logical_or.accumulate(ran_out))
+
+    def _adapt(self, depth: np.ndarray, crowded: np.ndarray, offered: int) -> None:
+        served = len(depth)
+        self._all_crowded = np.mean(depth >= _SHORT_LIST) > 0.4
+        if len(crowded) > _LONG_LIST:
+            needed = (depth[crowded] - _LONG_LIST / 2) / (np.arange(len(crowded)) + _LONG_LIST)
+            self._rivalry = float(np.clip(3 * np.quantile(needed, 0.9), 0, 1))
+        wanted = served + served // 8 + 8 if served < offered else 2 * served
+        self.batch_size = min(wanted, self._index.batch_size)
 
 
 class _Lists:
-    """Unit u's choices are entries ``first[u]:last[u]``; each is a span of one point's slots."""
+    """Unit u's choices are entries ``first[u]:last[u]``, each a span ``start:stop`` of slots.
+
+    ``gate`` is the slot of a span of one, and otherwise an extra slot that is always free, so that
+    passing over a used row takes a single look-up.
+    """
 
     def __init__(self, index: Index, queries: Points, salts: np.ndarray) -> None:
         self._index, self._queries, self._salts = index, queries, salts
         self.first, self.last, self.length = np.zeros((3, len(queries)), np.int64)
         self.complete = np.zeros(len(queries), bool)
         self.draw = uniform(salts, 0)
-        self.point, self.start, self.stop = np.empty((3, 0), np.int64)
+        self.point, self.start, self.stop, self.gate = np.empty((4, 0), np.int64)
         self.distance = np.empty(0)
-        self.asked = self.searches = 0
 
-    def fetch(self, units: np.ndarray, length: int) -> None:
-        """Replace these units' lists with their ``length`` nearest free points."""
+    def fetch(self, units: np.ndarray, lengths: np.ndarray) -> None:
+        """Replace these units' lists with that many of their nearest free points."""
         pool, queries = self._index.pool, self._queries.take(units)
-        distinct, found, source = search_distinct(self._index, queries, length)
+        distinct, source = distinct_queries(pool, queries)
+        longest = np.zeros(len(distinct), np.int64)
+        np.maximum.at(longest, source, lengths)
+        found = self._search(distinct, longest)
         if distinct is not queries:
             offsets = found.offsets(len(distinct))
             query, entries = ranges(offsets[source], np.diff(offsets)[source])
@@ -162,72 +160,21 @@ class _Lists:
         found = sort_ties(found, found.tie_starts(), pool, self._salts[units])
         start, stop = pool.spans(queries, found.query, found.point)
         offsets = found.offsets(len(units)) + len(self.point)
-        self.first[units], self.last[units], self.length[units] = offsets[:-1], offsets[1:], length
-        self.complete[units] = np.diff(offsets) < length
+        self.first[units], self.last[units], self.length[units] = offsets[:-1], offsets[1:], lengths
+        self.complete[units] = np.diff(offsets) < longest[source]
         self.point = np.concatenate([self.point, found.point])
         self.distance = np.concatenate([self.distance, found.distance])
         self.start = np.concatenate([self.start, start])
         self.stop = np.concatenate([self.stop, stop])
-        self.asked += len(units) * length
-        self.searches += 1
+        self.gate = np.where(self.stop - self.start > 1, len(pool.members), self.start)
 
+    def _search(self, queries: Points, lengths: np.ndarray) -> Candidates:
+        n_parts = min(thread_count(), len(queries) // _QUERIES_PER_THREAD)
+        if n_parts < 2 or not self._index.shares_cores:
+            return self._index.search_each(queries, lengths)
 
-class ScalarGreedy:
-    """Turns for a scalar score: step left and right along the sorted points, over used ones."""
+        def search(rows: np.ndarray) -> Candidates:
+            return self._index.search_each(queries.take(rows), lengths[rows]).renumbered(rows)
 
-    def __init__(self, index: LineIndex, queries: Points) -> None:
-        self._index, self._queries = index, queries
-        self._position = index.positions(queries)
-        self._rows_left = np.where(index.point >= 0, index.pool.counts[index.point], 0)
-        # Each place links towards the nearest one on that side that is free, or a stratum's end.
-        self._to_left, self._to_right = np.tile(np.arange(len(index.point), dtype=np.int32), (2, 1))
-
-    def __call__(
-        self, order: np.ndarray, round_number: int, advance: Callable[[float], None]
-    ) -> Candidates:
-        parts = []
-        for start in range(0, len(order), _BATCH_SIZES[1]):
-            units = order[start : start + _BATCH_SIZES[1]]
-            parts.append(self._match_batch(units, round_number))
-            advance(len(units))
-        return Candidates.join(parts)
-
-    def _match_batch(self, units: np.ndarray, round_number: int) -> Candidates:
-        index, pool = self._index, self._index.pool
-        own = self._queries.score[units, 0]
-        values, rows_left = index.values.data, self._rows_left.data
-        to_left, to_right = self._to_left.data, self._to_right.data
-        reach = min(pool.reach, float(np.finfo(np.float64).max))  # a stratum's ends lie beyond
-        draws = uniform(units, pool.salt ^ (round_number << 8)).tolist()
-        places, ranks = [], []
-        for value, right, draw in zip(
-            own.tolist(), self._position[units].tolist(), draws, strict=True
-        ):
-            left = right - 1
-            while (link := to_left[left]) != left:
-                to_left[left] = left = to_left[link]
-            while (link := to_right[right]) != right:
-                to_right[right] = right = to_right[link]
-            below, above = value - values[left], values[right] - value
-            if below > reach:
-                place = right if above <= reach else 0
-            elif above > reach or above > below * TIED:
-                place = left
-            elif below > above * TIED:
-                place = right
-            else:
-                goes_left = draw * (rows_left[left] + rows_left[right]) < rows_left[left]
-                place = left if goes_left else right
-            rank = 0
-            if place:
-                rows_left[place] = rank = rows_left[place] - 1
-                if not rank:
-                    to_left[place], to_right[place] = place - 1, place + 1
-            places.append(place)
-            ranks.append(rank)
-        taken = np.array(places)
-        matched = np.flatnonzero(taken)
-        taken = taken[matched]
-        slots = pool.offsets[index.point[taken]] + np.array(ranks)[matched]
-        distance = np.abs(own[matched] - index.values[taken])
-        return Candidates(units[matched], pool.members[slots], distance)
+        parts = np.array_split(np.arange(len(queries)), n_parts)
+        return Candidates.join(list(in_threads(search, parts)))

@@ -22,10 +22,16 @@ class Index(ABC):
 
     def __init__(self, pool: Pool) -> None:
         self.pool = pool
+        # Twins tie, and a search lists every tie.
+        self.batch_size = min(self.batch_size, max(16, (1 << 23) // pool.most_twins))
 
     @abstractmethod
     def search(self, queries: Points, k: int) -> Candidates:
         """Each query's k nearest admissible points and their ties, by query and distance."""
+
+    def search_each(self, queries: Points, counts: np.ndarray) -> Candidates:
+        """Like ``search``, with a k for each query."""
+        return self.search(queries, int(counts.max())).closest(len(queries), counts)
 
     def visiting_order(self, queries: Points) -> np.ndarray:
         """An order of the queries in which neighbours read the same memory."""

@@ -35,6 +35,9 @@ class LineIndex(Index):
         self.point[is_point] = order
         self.values = pool.points.score[:, 0][self.point]
         self.values[self._starts[:-1]], self.values[self._starts[1:] - 1] = -np.inf, np.inf
+        if len(pool.widths):
+            self._calipers = [column[self.point] for column in pool.points.calipers.T]
+            self._is_merged = (pool.counts > 1)[self.point]
 
     def visiting_order(self, queries: Points) -> np.ndarray:
         return order_within(queries.strata, queries.score[:, 0])
@@ -53,40 +56,47 @@ class LineIndex(Index):
     def search(self, queries: Points, k: int) -> Candidates:
         """Walk outwards from each query, with growing strides, until nothing nearer can follow."""
         pool, own = self.pool, queries.score[:, 0]
+        reach = min(pool.reach, np.finfo(np.float64).max)  # a stratum's ends lie beyond
         right, (start, end) = self.positions(queries), self._ends(queries)
-        pending = np.arange(len(queries))
-        found, parts = Candidates.join([]), []
-        walked, stride, steps = 0, k, 0
-        while len(pending) and steps <= (_STEPS_PER_QUERY + 4 * k) * len(queries):
+        pending, best, parts = np.arange(len(queries)), np.empty((0, len(queries))), []
+        walked, steps, stride = 0, 0, 4 * k if len(pool.widths) else k
+        while len(pending) and steps <= (_STEPS_PER_QUERY + 8 * k) * len(queries):
             ahead = np.arange(walked, walked + stride)
             places = right + np.concatenate([-1 - ahead, ahead])[:, None]
             np.clip(places, start, end, out=places)
             distance = np.abs(self.values[places] - own)
-            allowed = distance <= min(pool.reach, np.finfo(np.float64).max)
             if len(pool.widths):
-                allowed &= pool.admits(queries, pending[None, :], self.point[places])
-            if not walked:  # most of the window is too far, and is best dropped before sorting
-                masked = np.where(allowed, distance, np.inf)
-                kth = masked.min(axis=0) if k == 1 else np.sort(masked, axis=0)[k - 1]
-                allowed &= distance <= kth * TIED
-            query, row = np.divmod(np.flatnonzero(allowed.T), len(places))
+                distance = np.where(self._admits(queries, pending, places), distance, np.inf)
+            best = np.vstack([best, distance])
+            best = best.min(axis=0, keepdims=True) if k == 1 else np.sort(best, axis=0)[:k]
+            limit = np.minimum(best[-1] * TIED, reach)
+            query, row = np.divmod(np.flatnonzero((distance <= limit).T), len(places))
             entries = row * len(pending) + query
-            new = Candidates(query, self.point[places.take(entries)], distance.take(entries))
-            if walked:
-                found = Candidates.join([found, new]).closest(len(pending), k)
-                kth = found.kth_distance(len(pending), k)
-            else:
-                found = new
+            point = self.point[places.take(entries)]
+            parts.append(Candidates(pending[query], point, distance.take(entries)))
+
             walked, stride, steps = walked + stride, walked + stride, steps + places.size
             beyond = np.minimum(
                 own - self.values[np.maximum(right - 1 - walked, start)],
                 self.values[np.minimum(right + walked, end)] - own,
             )
-            proven = (np.minimum(kth * TIED, pool.reach) < beyond) | np.isinf(beyond)
-            parts.append(found.take(proven[found.query]).renumbered(pending))
-            found = found.take(~proven[found.query]).renumbered(np.cumsum(~proven) - 1)
-            rest = np.flatnonzero(~proven)
+            rest = np.flatnonzero(beyond <= limit)
             pending, own, right, start, end = (a[rest] for a in (pending, own, right, start, end))
+            best = best[:, rest]
+        found = Candidates.join(parts)
         if len(pending):
-            parts.append(self._fallback().search(queries.take(pending), k).renumbered(pending))
-        return Candidates.join(parts).sorted()
+            rest_found = self._fallback().search(queries.take(pending), k).renumbered(pending)
+            found = Candidates.join([found.take(~np.isin(found.query, pending)), rest_found])
+        return found.closest(len(queries), k)
+
+    def _admits(self, queries: Points, query: np.ndarray, places: np.ndarray) -> np.ndarray:
+        """``Pool.admits``, but reading the calipers in the order of the line, which is quicker."""
+        allowed = np.ones(places.shape, bool)
+        for column, width in enumerate(self.pool.widths):
+            own = queries.calipers[:, column][query]
+            allowed &= np.abs(self._calipers[column][places] - own) <= width
+        if self.pool.has_repeats:
+            step, asker = np.divmod(np.flatnonzero(self._is_merged[places]), len(query))
+            point = self.point[places[step, asker]]
+            allowed[step, asker] = self.pool.admits(queries, query[asker], point)
+        return allowed

@@ -1,113 +1,139 @@
 """Matching without replacement with the least total distance, on SciPy's assignment solvers."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linear_sum_assignment
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
-from nsm.matching.arrays import group_order
+from nsm.errors import NsmError, counted
+from nsm.matching.arrays import group_order, offsets_of, order_within
 from nsm.matching.backends import build_index
 from nsm.matching.candidates import Candidates
 from nsm.matching.greedy import match_greedily
-from nsm.matching.points import Points, pair_distances
-from nsm.matching.pool import Pool
+from nsm.matching.points import Points, pair_distances, take_rows
+from nsm.matching.pool import Limits, Pool
 from nsm.matching.search import match_with_replacement
 from nsm.progress import progress
 
 MAX_DENSE_CELLS = 10_000_000
-SPARSE_NEIGHBOURS = 20
-_SMALL_STRATA_CELLS = 1 << 14
+MAX_PAIRS = 100_000  # in one stratum; the sparse solver's time grows with the square
+_SPARE_NEIGHBOURS = 20
+_CELLS_PER_STEP = 1 << 18
+_COST_STEPS = 1e7
 
 
 def match_optimally(
-    pool: Pool, queries: Points, rows: Points, k: int, backend: str
+    queries: Points, rows: Points, k: int, limits: Limits, *, backend: str, salt: int
 ) -> tuple[Candidates, list[str]]:
-    """As many pairs as can be, first matches first, with the least total distance; and notes.
+    """As many pairs as can be, first matches before second ones, with the least total distance.
 
-    ``rows`` are those that the pool was made from.
+    Also gives a note if a stratum was too large for the result to be surely the least.
     """
-    n_strata = max(queries.strata.max(), rows.strata.max()) + 1
-    n_units, n_others = (np.bincount(side.strata, minlength=n_strata) for side in (queries, rows))
-    is_large = (k * n_units * n_others > MAX_DENSE_CELLS)[queries.strata]
-    small, large = np.flatnonzero(~is_large), np.flatnonzero(is_large)
-    found = match_dense(
-        queries.take(small), rows, k, pool.widths, pool.reach, pool.salt
-    ).renumbered(small)
-    if not len(large):
-        return found, []
-    queries, listed = queries.take(large), SPARSE_NEIGHBOURS + k
-    near = match_with_replacement(build_index(pool, queries, listed, backend), queries, listed)
-    # The greedy pairs keep a full matching within reach where near neighbours are too few.
-    greedy = match_greedily(pool, queries, np.arange(len(queries)), k, backend)
-    best = match_sparse(Candidates.join([near, greedy]), len(queries), len(rows), k, pool.salt)
-    note = f"Optimal matching considered each unit's {listed} nearest candidates, so it may not be optimal."
-    return Candidates.join([found, best.renumbered(large)]), [note]
-
-
-def match_dense(
-    queries: Points, rows: Points, k: int, widths: np.ndarray, reach: float, salt: int
-) -> Candidates:
-    """The exact optimum, one stratum at a time. Give the pairs as (query, row, distance)."""
     rng = np.random.default_rng(salt)
-    n_strata = max(queries.strata.max(initial=0), rows.strata.max(initial=0)) + 1
-    parts = []
-    groups = [_shuffled_strata(side.strata, n_strata, rng) for side in (queries, rows)]
-    with progress("Matching", len(queries)) as advance:
-        for units, others in zip(*groups, strict=True):
-            if len(units) and len(others):
-                query, row = np.repeat(units, len(others)), np.tile(others, len(units))
-                table = pair_distances(queries.score, query, rows.score, row)
-                table[table > reach] = np.inf
-                for column, width in enumerate(widths):
-                    gap = queries.calipers[query, column] - rows.calipers[row, column]
-                    table[np.abs(gap) > width] = np.inf
-                table = table.reshape(len(units), len(others))
-                unit, other = _assign_dense(table, k)
-                parts.append(Candidates(units[unit], others[other], table[unit, other]))
+    n_strata = max(queries.strata.max(), rows.strata.max()) + 1
+    by_stratum = [_shuffled_strata(side.strata, n_strata, rng) for side in (queries, rows)]
+    strata = [pair for pair in zip(*by_stratum, strict=True) if all(map(len, pair))]
+    for units, others in strata:
+        if k * len(units) > MAX_PAIRS and k * len(units) * len(others) > MAX_DENSE_CELLS:
+            raise NsmError(
+                f"method='optimal' takes at most {MAX_PAIRS:,} pairs in a stratum, and this match "
+                f"asks for {k * len(units):,}. Split the rows with exact strata, or use "
+                "method='nearest'."
+            )
+    parts, in_doubt = [], 0
+    with progress("Matching", sum(len(units) for units, _ in strata)) as advance:
+        for units, others in strata:
+            sides, most = (queries.take(units), rows.take(others)), min(k, len(others))
+            if most * len(units) * len(others) <= MAX_DENSE_CELLS:
+                found = _assign_dense(_distance_table(*sides, limits), most)
+            else:
+                edges, is_complete = _likely_pairs(*sides, most, limits, backend, salt)
+                found = _assign_sparse(edges, len(units), most)
+                in_doubt += 0 if is_complete else len(units)
+            parts.append(Candidates(units[found.query], others[found.point], found.distance))
             advance(len(units))
-    return Candidates.join(parts)
+    note = (
+        f"For {counted(in_doubt, 'unit')} there were too many possible pairs to weigh them all, so "
+        f"optimal matching chose among each unit's {k + _SPARE_NEIGHBOURS} nearest and the pairs "
+        "of greedy matches. A smaller total distance, or under a caliper more pairs, may exist."
+    )
+    return Candidates.join(parts), [note] if in_doubt else []
 
 
 def _shuffled_strata(
     strata: np.ndarray, n_strata: int, rng: np.random.Generator
 ) -> list[np.ndarray]:
-    """The solver breaks ties by position, so each stratum's rows go to it in a random order."""
-    order = rng.permutation(len(strata))
-    order = order[group_order(strata[order])]
-    return np.split(order, np.cumsum(np.bincount(strata, minlength=n_strata))[:-1])
+    """The solvers break ties by position, so each stratum's rows go to them in a random order."""
+    order = group_order(strata, rng.permutation(len(strata)))
+    return np.split(order, offsets_of(np.bincount(strata, minlength=n_strata))[1:-1])
 
 
-def _assign_dense(table: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
-    n_units, n_others = table.shape
-    k = min(k, n_others)
+def _distance_table(queries: Points, rows: Points, limits: Limits) -> np.ndarray:
+    """(queries, rows), infinite for a pair that the calipers forbid."""
+    table = np.empty(len(queries) * len(rows))
+    for start in range(0, len(table), _CELLS_PER_STEP):
+        cells = np.arange(start, min(start + _CELLS_PER_STEP, len(table)))
+        query, row = np.divmod(cells, len(rows))
+        distance = pair_distances(queries.score, query, rows.score, row)
+        gaps = np.abs(take_rows(queries.calipers, query) - take_rows(rows.calipers, row))
+        allowed = (distance <= limits.reach) & (gaps <= limits.widths).all(axis=1)
+        table[cells] = np.where(allowed, distance, np.inf)
+    return table.reshape(len(queries), len(rows))
+
+
+def _assign_dense(table: np.ndarray, k: int) -> Candidates:
+    n_queries, n_rows = table.shape
     allowed = np.isfinite(table)
     cost = np.tile(table, (k, 1))
-    if not allowed.all() or (k > 1 and k * n_units > n_others):
-        # Rewards above any total distance put the number of matches first, and first matches
-        # ahead of second ones. A forbidden pair earns nothing, and stands for no match.
-        reward = (table[allowed].max(initial=0) or 1.0) * (min(cost.shape) + 1)
-        cost -= np.repeat(reward * np.arange(k, 0, -1), n_units)[:, None]
+    if not allowed.all() or (k > 1 and k * n_queries > n_rows):
+        # Rewards above any total distance put the number of pairs first, and first matches ahead
+        # of second ones. A forbidden pair earns nothing, and stands for no match.
+        reward = (table.max(initial=0, where=allowed) or 1.0) * (min(cost.shape) + 1)
+        cost -= np.repeat(reward * np.arange(k, 0, -1), n_queries)[:, None]
         cost[np.isinf(cost)] = 0
-    copy, other = linear_sum_assignment(cost)
-    real = allowed[copy % n_units, other]
-    return copy[real] % n_units, other[real]
+    copy, row = linear_sum_assignment(cost)
+    query = copy % n_queries
+    return Candidates(query, row, table[query, row]).take(allowed[query, row])
 
 
-def match_sparse(edges: Candidates, n_queries: int, n_rows: int, k: int, salt: int) -> Candidates:
-    """The optimum among the given pairs, which may hold repeats."""
+def _likely_pairs(
+    queries: Points, rows: Points, k: int, limits: Limits, backend: str, salt: int
+) -> tuple[Candidates, bool]:
+    """The pairs that the sparse solver may use, and whether they are all the admissible ones."""
+    # All share one stratum; its code would only make the pool count up to it.
+    queries, rows = (replace(side, strata=side.strata * 0) for side in (queries, rows))
+    pool, listed = Pool(rows, salt=salt, limits=limits), k + _SPARE_NEIGHBOURS
+    near = match_with_replacement(build_index(pool, queries, listed, backend), queries, listed)
+    if np.bincount(near.query).max(initial=0) < listed:
+        return near, True
+    # Where near neighbours are too few to go round, greedy pairs keep everyone matched. We take
+    # two sets: in the given order, and with the units farthest out from the other group first.
+    outwards = queries.score @ (queries.score.mean(axis=0) - rows.score.mean(axis=0))
+    greedy = [
+        match_greedily(Pool(rows, salt=salt, limits=limits), queries, order, k, backend)
+        for order in (np.arange(len(queries)), order_within(None, -outwards))
+    ]
+    return Candidates.join([near, *greedy]), False
+
+
+def _assign_sparse(edges: Candidates, n_queries: int, k: int) -> Candidates:
     if not len(edges.query):
         return edges
-    keys, first = np.unique(edges.query * n_rows + edges.point, return_index=True)
-    edges = edges.take(first)
-    # Whole-number costs: on fractions the solver can cycle for ever.
-    steps = np.rint(edges.distance / (edges.distance.max() or 1.0) * 1e7) + 1
+    rows, column = np.unique(edges.point, return_inverse=True)
+    keys, first = np.unique(edges.query * len(rows) + column, return_index=True)
+    edges, column = edges.take(first), column[first]
+    # Costs are whole numbers above 0: the solver can cycle on fractions, and reads 0 as no edge.
+    steps = np.rint(edges.distance / (edges.distance.max() or 1.0) * _COST_STEPS) + 1
+    # Each of a query's k copies may stay unmatched, at a price above any total distance.
     copies = np.arange(k * n_queries)
-    penalty = 1e7 * (len(copies) + 1) * (k - copies // n_queries)
-    cost = np.concatenate([np.tile(steps, k), penalty])
-    copy = np.concatenate([(edges.query + n_queries * np.arange(k)[:, None]).ravel(), copies])
-    column = np.concatenate([np.tile(edges.point, k), n_rows + copies])
-    graph = sparse.csr_array((cost, (copy.astype(np.int32), column.astype(np.int32))))
+    price = 2 * _COST_STEPS * len(copies) * (k - copies // n_queries)
+    ends = (
+        np.append(edges.query + n_queries * np.arange(k)[:, None], copies).astype(np.int32),
+        np.append(np.tile(column, k), len(rows) + copies).astype(np.int32),
+    )
+    graph = sparse.csr_array((np.append(np.tile(steps, k), price), ends))
     copy, column = min_weight_full_bipartite_matching(graph)
-    real = column < n_rows
-    chosen = (copy[real].astype(np.int64) % n_queries) * n_rows + column[real]
+    chosen = (copy.astype(np.int64) % n_queries * len(rows) + column)[column < len(rows)]
     return edges.take(np.searchsorted(keys, chosen))

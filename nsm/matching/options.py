@@ -70,38 +70,33 @@ def check_options(
                     f"picks no pairs. Leave out {option}, or use method='nearest'."
                 )
         return
+    if bins is not None:
+        raise NsmError("'bins' applies only to method='cem'. Leave it out, or use that method.")
     optimal = method == "optimal"
-    for conflict, message in [
-        (
-            bins is not None,
-            "'bins' applies only to method='cem'. Leave it out, or use that method.",
-        ),
-        (
-            estimand == "ate" and (optimal or not replace),
-            f"estimand='ate' cannot be combined with {'method=' + repr(method) if optimal else 'replace=False'}: "
-            "every unit of both groups needs a match. Use nearest matching with replacement, "
-            "or estimate the ATT or ATC.",
-        ),
-        (
-            optimal and replace,
+    if estimand == "ate" and (optimal or not replace):
+        option = "method='optimal'" if optimal else "replace=False"
+        raise NsmError(
+            f"estimand='ate' cannot be combined with {option}: every unit of both groups needs a "
+            "match. Use nearest matching with replacement, or estimate the ATT or ATC."
+        )
+    if optimal and replace:
+        raise NsmError(
             "method='optimal' needs replace=False: with replacement, the nearest matches already "
-            "have the least total distance.",
-        ),
-        (
-            has_order and (optimal or replace),
+            "have the least total distance."
+        )
+    if has_order and (optimal or replace):
+        raise NsmError(
             "'order' applies only to method='nearest' with replace=False; otherwise no unit goes "
-            "before another. Leave it out.",
-        ),
-        (
-            ties == "all" and not replace,
+            "before another. Leave it out."
+        )
+    if ties == "all" and not replace:
+        raise NsmError(
             "ties='all' cannot be combined with replace=False: one unit would use up all its tied "
-            "matches. Use ties='random', or match with replacement.",
-        ),
-        (
-            approximate and (not replace or ties == "all"),
-            f"backend='approximate' cannot be combined with {'ties=' + repr(ties) if replace else 'replace=False'}, "
-            "which needs exact neighbours. Use backend='faiss'.",
-        ),
-    ]:
-        if conflict:
-            raise NsmError(message)
+            "matches. Use ties='random', or match with replacement."
+        )
+    if approximate and (not replace or ties == "all"):
+        option = "ties='all'" if replace else "replace=False"
+        raise NsmError(
+            f"backend='approximate' cannot be combined with {option}, which needs exact "
+            "neighbours. Use backend='faiss'."
+        )

@@ -1,5 +1,9 @@
 """The units to choose from, with identical scores merged so that ties cost no search."""
 
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 
@@ -17,21 +21,26 @@ from nsm.matching.candidates import Candidates
 from nsm.matching.points import Points, pair_distances, take_rows
 
 
+class Limits(NamedTuple):
+    """The calipers' ``widths`` (c,), and ``reach``, the greatest distance allowed."""
+
+    widths: np.ndarray
+    reach: float
+
+
+NO_LIMITS = Limits(np.empty(0), np.inf)
+
+
 class Pool:
-    """Distinct ``points``, where point p stands for the rows ``members[offsets[p]:offsets[p + 1]]``.
+    """Distinct ``points``; point p stands for the rows ``members[offsets[p]:offsets[p + 1]]``.
 
     A position in ``members`` is a *slot*. A point's rows share their score, their stratum and all
     caliper values but the last. They are sorted by that last one, so the rows that a query may
     take fill one span of slots; without calipers they lie in a seeded random order.
-
-    ``widths`` (c,) are the calipers' widths. ``reach`` is the greatest distance allowed.
     """
 
-    def __init__(
-        self, rows: Points, *, salt: int, widths: np.ndarray | None = None, reach: float = np.inf
-    ) -> None:
-        self.widths = np.empty(0) if widths is None else widths
-        self.reach = reach
+    def __init__(self, rows: Points, *, salt: int, limits: Limits = NO_LIMITS) -> None:
+        self.widths, self.reach = limits
         self.salt = salt
         self.members, starts = group_identical(
             Points(rows.score, rows.strata, rows.calipers[:, :-1])
@@ -52,9 +61,17 @@ class Pool:
     def __len__(self) -> int:
         return len(self.counts)
 
-    @property
-    def is_constrained(self) -> bool:
-        return len(self.widths) > 0 or len(self.stratum_offsets) > 2
+    def constrains(self, queries: Points) -> bool:
+        """Whether strata or calipers may keep a point from one of these queries."""
+        return len(self.widths) > 0 or len(self.stratum_offsets) > 2 or bool(queries.strata.any())
+
+    @cached_property
+    def most_twins(self) -> int:
+        """The most points that share a score and a stratum, and differ only in caliper values."""
+        if len(self.widths) < 2:
+            return 1
+        _, starts = group_identical(replace(self.points, calipers=np.empty((len(self), 0))))
+        return int(np.diff(np.flatnonzero(starts), append=len(self)).max())
 
     def _order_members(self, rows: Points, starts: np.ndarray) -> None:
         slots = np.flatnonzero(~alone(starts))
@@ -107,6 +124,16 @@ class Pool:
             query, point = query[entries], point[entries]
         distance = pair_distances(queries.score, query, self.points.score, point)
         return Candidates(query, point, distance).take(distance <= self.reach)
+
+
+def distinct_queries(pool: Pool, queries: Points) -> tuple[Points, np.ndarray]:
+    """The queries to search, and (n,) which of them stands for each; merged if repeats are rife."""
+    source = np.arange(len(queries))
+    if 2 * len(pool) >= len(pool.members):
+        return queries, source
+    order, starts = group_identical(queries)
+    source[order] = np.cumsum(starts) - 1
+    return queries.take(order[starts]), source
 
 
 def group_identical(rows: Points) -> tuple[np.ndarray, np.ndarray]:

@@ -1,20 +1,21 @@
 """Nearest neighbours, where a row of the pool may serve any number of queries."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
 from nsm.errors import NsmError, check_choice, counted
-from nsm.matching.arrays import salt_of, scramble
+from nsm.matching.arrays import ranges, salt_of, scramble
 from nsm.matching.backends import BACKENDS, build_index
 from nsm.matching.brute import BruteIndex
 from nsm.matching.candidates import TIED, Candidates
 from nsm.matching.index import Index
 from nsm.matching.options import check_whole_number
-from nsm.matching.points import Points, Score, as_score
-from nsm.matching.pool import Pool, group_identical
+from nsm.matching.points import Points, Score, as_score, take_rows
+from nsm.matching.pool import Limits, Pool, distinct_queries
 from nsm.matching.threads import in_threads
 from nsm.matching.ties import TiedRows
 from nsm.progress import progress
@@ -99,11 +100,45 @@ def match_with_replacement(index: Index, queries: Points, k: int) -> Candidates:
     return Candidates.join([found.renumbered(rows) for rows, found in batches])
 
 
+def match_among_twins(
+    pool: Pool, rows: Points, queries: Points, k: int, backend: str
+) -> Candidates:
+    """``match_with_replacement`` for a pool of ``rows`` in which many points are twins.
+
+    Listing all the twins within the calipers would be quadratic. With the last caliper alone they
+    merge, so we draw spare rows under that one, and keep the first k that meet the others. A query
+    for which that keeps failing has few admissible twins, and lists them.
+    """
+    loose_rows, loose_queries = (replace(s, calipers=s.calipers[:, -1:]) for s in (rows, queries))
+    loose_pool = Pool(loose_rows, salt=pool.salt, limits=Limits(pool.widths[-1:], pool.reach))
+    index = build_index(loose_pool, loose_queries, k, backend)
+    parts, is_pending = [], np.ones(len(queries), bool)
+    for spare in (8 * k, 128 * k):
+        pending = np.flatnonzero(is_pending)
+        for batch, found in _draw_batches(index, loose_queries.take(pending), spare, pending):
+            units = pending[batch]
+            gaps = take_rows(rows.calipers, found.point) - take_rows(
+                queries.calipers, units[found.query]
+            )
+            admissible = found.take((np.abs(gaps) <= pool.widths).all(axis=1))
+            offsets = admissible.offsets(len(units))
+            done = (np.diff(offsets) >= k) | (np.diff(found.offsets(len(units))) < spare)
+            _, entries = ranges(offsets[:-1], np.minimum(np.diff(offsets), k) * done)
+            parts.append(admissible.take(entries).renumbered(units))
+            is_pending[units[done]] = False
+    if len(pending := np.flatnonzero(is_pending)):
+        rest = queries.take(pending)
+        found = match_with_replacement(build_index(pool, rest, k, backend), rest, k)
+        parts.append(found.renumbered(pending))
+    return Candidates.join(parts)
+
+
 def match_all_ties(index: Index, queries: Points, k: int) -> Candidates:
     """Like ``match_with_replacement``, with every row that ties with the k-th."""
     parts, total = [], 0
     for rows in _batches(index, queries, k):
-        tied = _tied_rows(index, queries.take(rows), k)
+        distinct, source = distinct_queries(index.pool, queries.take(rows))
+        tied = TiedRows(index.pool, distinct, index.search(distinct, k), source)
         counts = tied.count_all(k)
         total += int(counts.sum())
         if total > MAX_TIED_PAIRS:
@@ -116,21 +151,9 @@ def match_all_ties(index: Index, queries: Points, k: int) -> Candidates:
     return Candidates.join(parts)
 
 
-def search_distinct(index: Index, queries: Points, k: int) -> tuple[Points, Candidates, np.ndarray]:
-    """Search once for each distinct query. Give those, their candidates, and each query's one."""
-    source = np.arange(len(queries))
-    if 2 * len(index.pool) < len(index.pool.members):
-        order, starts = group_identical(queries)
-        source[order] = np.cumsum(starts) - 1
-        queries = queries.take(order[starts])
-    return queries, index.search(queries, k), source
-
-
-def _tied_rows(index: Index, queries: Points, k: int) -> TiedRows:
-    return TiedRows(index.pool, *search_distinct(index, queries, k))
-
-
 def _batches(index: Index, queries: Points, k: int) -> list[np.ndarray]:
+    if not len(queries):
+        return []
     order = index.visiting_order(queries)
     size = max(1, min(index.batch_size, _PAIRS_PER_BATCH // k))
     return [order[start : start + size] for start in range(0, len(order), size)]
@@ -140,8 +163,9 @@ def _draw_batches(
     index: Index, queries: Points, k: int, keys: np.ndarray
 ) -> Iterator[tuple[np.ndarray, Candidates]]:
     def draw(rows: np.ndarray) -> Candidates:
-        pool, batch = index.pool, queries.take(rows)
-        distinct, found, source = search_distinct(index, batch, k)
+        pool = index.pool
+        distinct, source = distinct_queries(pool, queries.take(rows))
+        found = index.search(distinct, k)
         if not pool.has_repeats and found.tie_starts().all():
             return found
         return TiedRows(pool, distinct, found, source).draw(k, scramble(keys[rows], pool.salt))

@@ -7,16 +7,24 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from nsm.errors import NsmError, counted
-from nsm.matching import cem, optimal
+from nsm.matching import cem
 from nsm.matching.arrays import order_within, salt_of
 from nsm.matching.backends import build_index
 from nsm.matching.candidates import Candidates
 from nsm.matching.greedy import match_greedily
 from nsm.matching.matches import Matches, from_pairs, scale_weights
+from nsm.matching.optimal import match_optimally
 from nsm.matching.options import Caliper, check_options
 from nsm.matching.points import Points, Score, as_score, take_rows
-from nsm.matching.pool import Pool
-from nsm.matching.search import match_all_ties, match_with_replacement, sampled_recall
+from nsm.matching.pool import Limits, Pool
+from nsm.matching.search import (
+    match_all_ties,
+    match_among_twins,
+    match_with_replacement,
+    sampled_recall,
+)
+
+_MANY_TWINS = 1000
 
 
 def match_units(
@@ -72,13 +80,15 @@ def match_units(
     n_rows = score.shape[0]
     is_treated = _as_treatment(treated, n_rows)
     usable = np.ones(n_rows, bool) if eligible is None else _as_mask(eligible, "eligible", n_rows)
-    values, widths, reach = _arrange_calipers(calipers, score)
+    values, limits = _arrange_calipers(calipers, score)
     points = Points(score, _as_codes(strata, n_rows), values)
     if method == "cem":
         return _match_cells(points, is_treated, usable, estimand, bins)
     priority = None if order is None else _as_column(order, "order", n_rows)
 
-    parts, notes, recalls = [], [], []
+    salt = salt_of(seed)
+    parts, recalls = [], []
+    notes: list[str] = []
     for group in {"att": [True], "atc": [False], "ate": [True, False]}[estimand]:
         units = np.flatnonzero(usable & (is_treated == group))
         others = np.flatnonzero(usable & (is_treated != group))
@@ -86,17 +96,22 @@ def match_units(
             continue
         queries, rows = points.take(units), points.take(others)
         most = min(int(k), len(others))
-        pool = Pool(rows, salt=salt_of(seed), widths=widths, reach=reach)
         if method == "optimal":
-            found, notes = optimal.match_optimally(pool, queries, rows, most, backend)
+            found, notes = match_optimally(queries, rows, most, limits, backend=backend, salt=salt)
         elif not replace:
             turns = (
                 np.arange(len(units)) if priority is None else order_within(None, priority[units])
             )
-            found = match_greedily(pool, queries, turns, most, backend)
+            found = match_greedily(
+                Pool(rows, salt=salt, limits=limits), queries, turns, most, backend
+            )
         else:
-            search = match_all_ties if ties == "all" else match_with_replacement
-            found = search(build_index(pool, queries, most, backend), queries, most)
+            pool = Pool(rows, salt=salt, limits=limits)
+            if ties == "random" and pool.most_twins > _MANY_TWINS:
+                found = match_among_twins(pool, rows, queries, most, backend)
+            else:
+                search = match_all_ties if ties == "all" else match_with_replacement
+                found = search(build_index(pool, queries, most, backend), queries, most)
             if backend == "approximate":
                 recalls.append((sampled_recall(pool, queries, found, most), len(units)))
         parts.append(Candidates(units[found.query], others[found.point], found.distance))
@@ -105,14 +120,14 @@ def match_units(
     recall = sum(r * n for r, n in recalls) / sum(n for _, n in recalls) if recalls else None
     if recall is not None:
         notes.append(
-            f"The search was approximate: in a sample of units, {recall:.1%} of the matches were "
+            f"The search was allowed to be approximate. In a sample of units, {recall:.1%} of the matches were "
             "true nearest neighbours."
         )
     return from_pairs(pairs, is_treated, disjoint=not replace, notes=notes, recall=recall)
 
 
 def common_support(propensity: ArrayLike, treated: ArrayLike) -> np.ndarray:
-    """Mark the rows whose propensity (n,), or its logit, lies in the range that both groups span."""
+    """Mark the rows whose propensity (n,), or its logit, is in the range of both groups."""
     values = _as_column(propensity, "propensity", np.size(treated))
     is_treated = _as_treatment(treated, len(values))
     groups = values[is_treated], values[~is_treated]
@@ -143,10 +158,8 @@ def _match_cells(
     return Matches(*no_pairs, np.empty(0), scale_weights(weights, treated), subclass, tuple(notes))
 
 
-def _arrange_calipers(
-    calipers: Sequence[Caliper], score: Score
-) -> tuple[np.ndarray, np.ndarray, float]:
-    """Values (n, c), widths (c,) and reach. A caliper on a scalar score just limits the distance."""
+def _arrange_calipers(calipers: Sequence[Caliper], score: Score) -> tuple[np.ndarray, Limits]:
+    """Values (n, c) and limits. A caliper on a scalar score just limits the distance."""
     n_rows, reach, kept = score.shape[0], np.inf, []
     for caliper in calipers:
         values = _as_column(caliper.values, "caliper", n_rows)
@@ -157,13 +170,14 @@ def _arrange_calipers(
     # A pool merges rows that differ in the last caliper alone, so that is the one with most values.
     kept.sort(key=lambda entry: len(np.unique(entry[0][:: n_rows // 10_000 + 1])))
     columns = np.column_stack([values for values, _ in kept]) if kept else np.empty((n_rows, 0))
-    return columns, np.array([width for _, width in kept]), reach
+    return columns, Limits(np.array([width for _, width in kept]), reach)
 
 
 def _check_length(values: np.ndarray, name: str, n_rows: int) -> None:
     if values.shape != (n_rows,):
         raise NsmError(
-            f"'{name}' has shape {values.shape}. Give one value for each of {counted(n_rows, 'row')}."
+            f"'{name}' has shape {values.shape}. "
+            f"Give one value for each of {counted(n_rows, 'row')}."
         )
 
 
