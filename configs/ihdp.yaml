@@ -19,4 +19,3 @@ optimizer:
     fused: true  # the same update, in one call
 trainer:
   max_epochs: 200
-  check_val_every_n_epoch: 10  # nothing depends on it; it only draws the curve

@@ -39,10 +39,7 @@ class ACIC2016DataModule(CohortDataModule):
         super().__init__(batch_size=batch_size)
         self.setting, self.draw, self.url = setting, draw, url
         self.folder = data_folder(data_dir)
-
-    @property
-    def name(self) -> str:
-        return f"acic2016-setting{self.setting}-draw{self.draw}"
+        self.name = f"acic2016-setting{setting}-draw{draw}"
 
     def read(self) -> Cohort:
         path = self._draw_file()

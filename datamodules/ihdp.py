@@ -34,10 +34,7 @@ class IHDPDataModule(CohortDataModule):
         super().__init__(batch_size=batch_size)
         self.draw, self.url = draw, url
         self.folder = data_folder(data_dir)
-
-    @property
-    def name(self) -> str:
-        return f"ihdp-draw{self.draw}"
+        self.name = f"ihdp-draw{draw}"
 
     def read(self) -> Cohort:
         name = f"IHDP/csv/ihdp_npci_{self.draw}.csv"

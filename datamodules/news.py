@@ -37,10 +37,7 @@ class NewsDataModule(CohortDataModule):
         super().__init__(batch_size=batch_size)
         self.draw, self.stand_in, self.url = draw, stand_in, url
         self.folder = data_folder(data_dir) / ("NewsAP" if stand_in else "News")
-
-    @property
-    def name(self) -> str:
-        return f"{'news-ap' if self.stand_in else 'news'}-draw{self.draw}"
+        self.name = f"{'news-ap' if stand_in else 'news'}-draw{draw}"
 
     def read(self) -> Cohort:
         counts = _word_counts(*self._file("x"))

@@ -36,10 +36,7 @@ class NpyDataModule(CohortDataModule):
         self.path = Path(covariates).expanduser()
         self.treatment = treatment
         self.measured = (outcome, mu0, mu1)
-
-    @property
-    def name(self) -> str:
-        return self.path.stem
+        self.name = self.path.stem
 
     def read(self) -> Cohort:
         x = DiskMatrix.from_npy(self.path)

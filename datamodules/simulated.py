@@ -36,10 +36,7 @@ class SimulatedDataModule(CohortDataModule):
         if draw < 0:
             raise NsmError(f"There is no draw {draw}. Choose 0 or more.")
         self.kind, self.rows, self.columns, self.draw = kind, rows, columns, draw
-
-    @property
-    def name(self) -> str:
-        return f"{self.kind}-draw{self.draw}"
+        self.name = f"{kind}-draw{draw}"
 
     def read(self) -> Cohort:
         if self.kind == "clinic":

@@ -65,10 +65,7 @@ class TableDataModule(CohortDataModule):
         self.treated_level, self.covariates, self.exclude = treated_level, covariates, exclude
         self.stream = stream
         self.scratch_dir = Path(scratch_dir or cache_folder()).expanduser()
-
-    @property
-    def name(self) -> str:
-        return self.path.stem
+        self.name = self.path.stem
 
     def read(self) -> Cohort:
         wanted = {"id": self.roles["id"]} if self.predicting else self.roles

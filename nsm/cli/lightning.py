@@ -140,7 +140,7 @@ def _start_folder(command: str, run: RunConfig, root: str) -> Path:
 def _start_logging(
     trainer: Trainer, run: RunConfig, folder: Path, command: str, default: bool, stack: ExitStack
 ) -> None:
-    if default and not trainer.fast_dev_run:
+    if default and not run.config.trainer.fast_dev_run:
         project, group = run.config.wandb.project, run.config.wandb.group
         opened = wandb_run(folder, name=folder.name, project=project, group=group, job_type=command)
         trainer.loggers = [WandbLogger(experiment=stack.enter_context(opened), save_dir=folder)]

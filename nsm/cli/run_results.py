@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
@@ -48,7 +49,7 @@ class ResultWriter(Callback):
         if result is not None:
             metrics = {**result.metrics, **metrics}
             write_scores(self.folder, result.embedding, data.prepared(), data.split())
-            write_csv(_pairs(result, data.prepared()), self.folder / "pairs.csv")
+            _write_pairs(self.folder / "pairs.csv", result, data.prepared())
             write_csv(result.balance, self.folder / "balance.csv")
             if result.bounds is not None:
                 parts = [result.bounds.table().to_string(na_rep=""), *result.bounds.notes]
@@ -86,18 +87,18 @@ def _labels(rows: np.ndarray, cohort: Cohort) -> np.ndarray | pd.Series:
     return rows if cohort.ids is None else cohort.ids.iloc[rows].reset_index(drop=True)
 
 
-def _pairs(result: Evaluation, cohort: Cohort) -> pd.DataFrame:
-    sizes = [len(pairs.unit) for pairs in result.pairs.values()]
-    splits, methods = zip(*result.pairs, strict=True)
-    unit, match, distance = map(np.concatenate, zip(*result.pairs.values(), strict=True))
-    columns = {
-        "split": pd.Categorical(splits).repeat(sizes),
-        "method": pd.Categorical(methods).repeat(sizes),
-        "unit": _labels(unit, cohort),
-        "match": _labels(match, cohort),
-        "distance": distance,
-    }
-    return pd.DataFrame(columns, copy=False)
+def _write_pairs(path: Path, result: Evaluation, cohort: Cohort) -> None:
+    """A piece at a time, since millions of pairs as text would take more memory than the run."""
+    with atomic_path(path) as scratch, scratch.open("wb") as file, TemporaryDirectory() as folder:
+        piece = Path(folder, "piece.csv")
+        for (split, method), pairs in result.pairs.items():
+            for start in range(0, len(pairs.unit), _ROWS_PER_GROUP):
+                unit, match, distance = (part[start : start + _ROWS_PER_GROUP] for part in pairs)
+                columns = {"unit": _labels(unit, cohort), "match": _labels(match, cohort)}
+                frame = pd.DataFrame({"split": split, "method": method, **columns})
+                write_csv(frame.assign(distance=distance), piece, overwrite=True)
+                header, rows = piece.read_bytes().split(b"\n", 1)
+                file.write(rows if file.tell() else header + b"\n" + rows)
 
 
 def _show(metrics: Mapping[str, float], title: str) -> None:

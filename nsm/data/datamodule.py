@@ -29,6 +29,8 @@ class CohortDataModule(LightningDataModule):
         if batch_size < 1:
             raise NsmError(f"batch_size is {batch_size}. It must be at least 1.")
         self.batch_size = batch_size
+        #: What run folders and result tables call this data.
+        self.name: str = type(self).__name__.removesuffix("DataModule").lower()
         #: How a DataFrame becomes numbers. It is fitted here unless a checkpoint supplied it.
         self.encoding: dict[str, Any] | None = None
         #: Seeds the order of the training rows. None follows torch's seed.
@@ -37,11 +39,6 @@ class CohortDataModule(LightningDataModule):
         self.predicting = False
         self._prepared: Cohort | None = None
         self._split: Split | None = None
-
-    @property
-    def name(self) -> str:
-        """What run folders and result tables call this data."""
-        return type(self).__name__.removesuffix("DataModule").lower()
 
     def read(self) -> Cohort:
         """Load the units, with covariates as an analyst would get them."""

@@ -38,7 +38,9 @@ def sparse_cohort(
     in_first = rng.random((n, per_row), dtype=np.float32) < rng.beta(2, 2, (n, 1))
     words = (rng.random((n, per_row), dtype=np.float32) ** 2 * topic_size).astype(np.int32)
     words = 2 * np.minimum(words, topic_size - 1) + ~in_first
-    starts = np.arange(0, words.size + 1, per_row, sparse.get_index_dtype(maxval=words.size))
+    starts = np.arange(
+        0, words.size + 1, per_row, dtype=np.int32 if words.size < 2**31 else np.int64
+    )
     counts = sparse.csr_array(
         (np.ones(words.size, np.float32), words.ravel(), starts), shape=(n, columns)
     )

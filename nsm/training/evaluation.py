@@ -13,10 +13,10 @@ from nsm.data.disk import DiskMatrix
 from nsm.data.loaders import Share, as_tensor
 from nsm.diagnostics import ScoreDiagnostics, score_diagnostics
 from nsm.diagnostics.metrics import ATTError, CalibrationError, Imbalance
-from nsm.matching import nearest
 from nsm.nets import ScoreNet
 from nsm.progress import progress
 from nsm.training.embedding import Embedding, gather
+from nsm.training.slabs import nearest_controls
 
 _MOST_VALUES_FOR_BOUNDS = 2**25  # they need a copy of the in-sample covariates
 _WIDEST_SCORE_FOR_BOUNDS = 512
@@ -76,15 +76,12 @@ def match_splits(
         treated = np.flatnonzero(members & treatment)
         controls = np.flatnonzero(members & ~treatment)
         mine = share.of(treated)
-        for method, points in (
-            (score_name, lambda rows: embedding.score[rows].astype(np.float64)),
-            ("nn_ps", lambda rows: propensity_of(embedding.logit[rows])),
-        ):
-            distance, position = nearest(
-                points(mine), points(controls), backend=backend, seed=seed, query_keys=mine
-            )
-            match = gather(controls[position[:, 0]], share)
-            pairs[split, method] = Pairs(treated, match, gather(distance[:, 0], share))
+        for method in (score_name, "nn_ps"):
+            points = embedding.score
+            if method == "nn_ps":
+                points = propensity_of(embedding.logit)[:, None]
+            found = nearest_controls(points, mine, controls, backend=backend, seed=seed)
+            pairs[split, method] = Pairs(treated, *(gather(part, share) for part in found))
     return pairs
 
 

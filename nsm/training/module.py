@@ -19,7 +19,7 @@ from nsm.diagnostics.metrics import CalibrationError
 from nsm.errors import NsmError, listing
 from nsm.nets import MLP, ScoreNet
 from nsm.storage import check_format_version
-from nsm.training.optimisation import schedule
+from nsm.training.optimisation import check_schedule_length, schedule
 from nsm.training.stopping import BestWeightsStopping
 
 CHECKPOINT_FORMAT = 1
@@ -150,6 +150,9 @@ class PropensityModule(LightningModule):
         except ValueError as error:
             raise NsmError(f"The optimiser or its scheduler cannot be made: {error}") from error
         return {"optimizer": optimizer, "lr_scheduler": scheduler}
+
+    def on_train_start(self) -> None:
+        check_schedule_length(self.trainer)
 
     def transfer_batch_to_device(self, batch: Batch, device: torch.device, index: int) -> Batch:
         if batch.x.device == device:

@@ -8,6 +8,8 @@ from pytorch_lightning import Trainer
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import CyclicLR, OneCycleLR, ReduceLROnPlateau
 
+from nsm.errors import NsmError
+
 
 def schedule(
     make: Callable[..., Any], optimizer: Optimizer, trainer: Trainer, interval: str | None
@@ -26,3 +28,15 @@ def schedule(
         description["monitor"] = getattr(scheduler, "monitor", "val/loss")
         description["frequency"] = trainer.check_val_every_n_epoch or 1
     return description
+
+
+def check_schedule_length(trainer: Trainer) -> None:
+    """Refuse at the start a training that would outrun its one cycle, as a longer resume does."""
+    for config in trainer.lr_scheduler_configs:
+        if isinstance(config.scheduler, OneCycleLR) and config.interval == "step":
+            planned, asked = config.scheduler.total_steps, trainer.estimated_stepping_batches
+            if asked > planned:
+                raise NsmError(
+                    f"The one-cycle schedule has {planned:,} steps, but this training would take "
+                    f"{asked:,}. Lower max_epochs, or start a new run."
+                )

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from pytorch_lightning import Callback, LightningModule, Trainer
@@ -77,7 +78,7 @@ class ScoreMatching(Callback):
             backend=self.backend,
             seed=self.seed,
         )
-        measured = None
+        measured: Any = None
         if trainer.is_global_zero:
             measured = measure(cohort, embedding.logit, splits, pairs)
         metrics, balance = trainer.strategy.broadcast(measured)

@@ -129,7 +129,7 @@ def test_predict_replays_the_saved_encoding_on_unlabelled_rows(tmp_path):
     np.testing.assert_allclose(predicted, expected, atol=1e-5)
 
 
-def test_a_network_in_the_users_own_file(tmp_path, monkeypatch):
+def test_a_network_in_the_users_own_file(tmp_path, monkeypatch, capsys):
     (tmp_path / "own_net.py").write_text(
         "from torch import nn\nfrom nsm.nets import ScoreNet\n"
         "class Own(ScoreNet):\n"
@@ -147,6 +147,8 @@ def test_a_network_in_the_users_own_file(tmp_path, monkeypatch):
     assert scores(folder).filter(like="score_").shape == (503, 3)
     (schedule,) = torch.load(folder / "last.ckpt", weights_only=True)["lr_schedulers"]
     assert schedule["total_steps"] == schedule["last_epoch"] == 12
+    longer = ["--ckpt_path", folder / "last.ckpt", "--trainer.max_epochs", 4]
+    assert "has 12 steps, but" in failure(capsys, tmp_path, "fit", *longer)
 
 
 def test_wandb_holds_the_config_curves_summary_table_plot_and_checkpoint(tmp_path, monkeypatch):

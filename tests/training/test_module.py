@@ -6,6 +6,7 @@ import torch
 from fit_helpers import SmallCNN, fit
 from pytorch_lightning import Callback
 from scipy import sparse
+from scipy.spatial.distance import cdist
 from torch import nn
 from torch.optim import lr_scheduler
 
@@ -14,7 +15,7 @@ from nsm.data import ArrayDataModule
 from nsm.data.simulate import interaction_cohort
 from nsm.diagnostics.metrics import ATTError, Imbalance
 from nsm.nets import MLP, EncoderNet, ScoreNet
-from nsm.training import PropensityModule, ScoreMatching, embed
+from nsm.training import PropensityModule, ScoreMatching, embed, slabs
 
 COHORT = interaction_cohort(300, columns=20)
 
@@ -191,3 +192,17 @@ def test_metrics_add_up_over_batches():
         error.update(x[rows, 0], effect[rows], treatment[rows], weights[rows])
     assert imbalance.compute() == 1  # (2, 1) against (1, 1)
     assert error.compute() == 2  # an estimate of 1 against a truth of 3
+
+
+@pytest.mark.parametrize(("width", "decimals"), [(1, 6), (5, 6), (1, 0), (2, 0), (2, -2)])
+def test_searching_slab_by_slab_is_exact_and_the_same_for_a_share(monkeypatch, width, decimals):
+    monkeypatch.setattr(slabs, "_CONTROLS_PER_SLAB", 40)
+    points = np.random.default_rng(0).normal(size=(400, width)).round(decimals).astype(np.float32)
+    treated, controls = np.arange(150), np.arange(150, 400)
+    search = partial(slabs.nearest_controls, points, controls=controls, backend="faiss", seed=0)
+    match, distance = search(treated)
+    distances = cdist(points[treated], points[controls])
+    np.testing.assert_allclose(distance, distances.min(axis=1))
+    np.testing.assert_allclose(distance, distances[treated, match - 150])
+    np.testing.assert_array_equal(search(treated[100:])[0], match[100:])
+    assert len(set(match)) > 75  # ties are spread over the controls
