@@ -11,8 +11,8 @@ import pandas as pd
 
 import nsm
 from nsm.bench.measure import Record, interval_metrics, knows_effect, measure, rows_of
-from nsm.bench.methods import check_keys
 from nsm.bench.plan import Plan
+from nsm.bench.reading import check_keys
 from nsm.data import Cohort
 from nsm.errors import NsmWarning
 

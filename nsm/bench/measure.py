@@ -6,6 +6,7 @@ import numpy as np
 
 from nsm.data import Cohort, CohortDataModule
 from nsm.diagnostics import imbalance
+from nsm.errors import NsmError
 from nsm.matching import nearest
 
 
@@ -21,10 +22,13 @@ class Record(NamedTuple):
 
 
 def rows_of(data: CohortDataModule, split: str) -> np.ndarray:
-    """The row numbers of ``in_sample``, ``hold_out`` or ``all``, in order."""
+    """The row numbers of ``in_sample``, ``hold_out``, ``validation`` or ``all``, in order."""
     if split == "all":
         return np.arange(len(data.prepared()))
-    return np.sort(data.split().in_sample if split == "in_sample" else data.split().test)
+    rows = getattr(data.split(), "test" if split == "hold_out" else split)
+    if not len(rows):
+        raise NsmError(f"The data has no {split} rows. Leave that out of 'splits'.")
+    return np.sort(rows)
 
 
 def nearest_control_weights(score: Any, cohort: Cohort, rows: np.ndarray, seed: int) -> np.ndarray:

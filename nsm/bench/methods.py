@@ -1,11 +1,13 @@
 """The three kinds of method that a benchmark compares."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from nsm.errors import NsmError, check_choice, suggestion
+from nsm.bench.reading import check_keys
+from nsm.bench.recipe import resolve_recipe
+from nsm.errors import NsmError, check_choice
 
 BASELINES = ("euclidean", "mahalanobis", "random", "logistic", "pca", "pca_logistic", "no_matching")
 _KEYS = {
@@ -36,8 +38,6 @@ def read_method(name: str, description: Any, folder: Path) -> Method:
         check_choice("baseline", description[kind], BASELINES)
         return Method(kind, description[kind])
     if kind == "network":
-        from nsm.bench.recipe import resolve_recipe
-
         match_on = description.get("match_on", "score")
         check_choice("match_on", match_on, ("score", "propensity"))
         beside = folder / str(description[kind])
@@ -59,11 +59,3 @@ def _options(name: str, description: Mapping[str, Any], key: str) -> dict[str, A
     if not isinstance(options, Mapping):
         raise NsmError(f"'{key}' of method '{name}' must map options to values, or be {{}}.")
     return dict(options)
-
-
-def check_keys(content: Any, known: Sequence[str], where: str) -> None:
-    if not isinstance(content, Mapping):
-        raise NsmError(f"Expected keys and values in {where}, but found {content!r:.60}.")
-    for key in content:
-        if key not in known:
-            raise NsmError(f"Unknown key '{key}' in {where}. {suggestion(key, known)}")

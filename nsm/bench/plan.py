@@ -1,22 +1,19 @@
 """What a benchmark runs: a data set, its draws, seeds and methods, read from YAML."""
 
-import importlib
 import inspect
-import sys
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-import yaml
-
-from nsm.bench.methods import Method, check_keys, read_method
+from nsm.bench.methods import Method, read_method
+from nsm.bench.reading import allow_imports_from, check_keys, import_class, read_yaml
 from nsm.configs import find_config
 from nsm.data import CohortDataModule
 from nsm.errors import NsmError, check_choice, listing
 from nsm.storage import StrPath
 
-SPLITS = ("in_sample", "hold_out", "all")
+SPLITS = ("in_sample", "hold_out", "validation", "all")
 _KEYS = ("extends", "dataset", "title", "data", "vary", "draws", "seeds", "splits", "methods")
 _COMPARISONS = ("published", "competition")
 
@@ -90,7 +87,7 @@ def load_plan(
     for split in splits:
         check_choice("split", split, SPLITS)
     if not splits or ("all" in splits and len(splits) > 1):
-        raise NsmError("'splits' takes in_sample, hold_out or both, or else all on its own.")
+        raise NsmError("'splits' takes in_sample, hold_out and validation, or else all alone.")
     for name in methods or ():
         check_choice("method", name, list(content["methods"]))
     import_folders = [str(folder) for folder in dict.fromkeys([Path.cwd(), *folders])]
@@ -147,16 +144,6 @@ def _read(config: Any, folder: Path, seen: list[Path]) -> tuple[dict[str, Any], 
     return {**base, **config, "methods": methods}, folders
 
 
-def read_yaml(path: Path) -> Any:
-    # This loader, unlike PyYAML's, reads 1e-3 as a number.
-    from jsonargparse import get_loader
-
-    try:
-        return get_loader("yaml")(path.read_text(encoding="utf-8"))
-    except (yaml.YAMLError, UnicodeDecodeError) as error:
-        raise NsmError(f"'{path}' is not valid YAML: {error}") from error
-
-
 def _numbers(option: str, given: Any, *, first: int) -> list[int]:
     numbers: Iterable[int] = []
     try:
@@ -183,19 +170,3 @@ def _share(draws: list[int], number: int, shards: int) -> list[int]:
             "from 1, and make no more of them than there are draws."
         )
     return draws[number - 1 :: shards]
-
-
-def allow_imports_from(folders: Iterable[str]) -> None:
-    """The user's own classes lie in the working folder, or beside their config."""
-    sys.path += [folder for folder in folders if folder not in sys.path]
-
-
-def import_class(path: Any) -> type:
-    module, _, name = str(path).rpartition(".")
-    try:
-        found = getattr(importlib.import_module(module or "nsm.datamodules"), name)
-    except (ImportError, AttributeError) as error:
-        raise NsmError(f"Cannot import '{path}': {error}. Check its class_path.") from error
-    if not isinstance(found, type):
-        raise NsmError(f"'{path}' is not a class. Check its class_path.")
-    return found

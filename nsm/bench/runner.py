@@ -15,11 +15,16 @@ from nsm.bench import store
 from nsm.bench.analyst import run_matches
 from nsm.bench.baselines import run_baselines
 from nsm.bench.measure import Record
+from nsm.bench.methods import Method
+from nsm.bench.networks import run_networks
 from nsm.bench.plan import Plan
+from nsm.bench.recipe import can_stack
 from nsm.bench.results import Results, load_results
 from nsm.errors import NsmError, listing
 from nsm.progress import progress, silence
 from nsm.storage import StrPath
+
+_STACK = 50
 
 
 class Task(NamedTuple):
@@ -65,18 +70,23 @@ def _tasks(plan: Plan, done: set[tuple[int, int, str]]) -> Iterator[Task]:
             for seed in plan.seeds:
                 if lacking := tuple(name for name in names if (draw, seed, name) not in done):
                     cells_lacking.setdefault(lacking, []).append((draw, seed))
+        method = plan.methods[names[0]]
         for lacking, cells in cells_lacking.items():
-            yield from (Task(kind, list(lacking), part) for part in _divide(kind, cells))
+            yield from (Task(kind, list(lacking), part) for part in _divide(method, cells))
 
 
-def _divide(kind: str, cells: list[tuple[int, int]]) -> list[list[tuple[int, int]]]:
-    if kind == "baseline":
+def _divide(method: Method, cells: list[tuple[int, int]]) -> list[list[tuple[int, int]]]:
+    if method.kind == "network" and can_stack(method.fit):
+        # Members with one seed share their batches. A kill costs at most one stack.
+        cells = sorted(cells, key=lambda cell: cell[::-1])
+        return [cells[start : start + _STACK] for start in range(0, len(cells), _STACK)]
+    if method.kind == "baseline":
         return [list(part) for _, part in groupby(cells, key=lambda cell: cell[0])]
     return [[cell] for cell in cells]
 
 
 def _perform(plan: Plan, task: Task) -> list[Record]:
-    work = {"baseline": run_baselines, "match": run_matches}[task.kind]
+    work = {"baseline": run_baselines, "match": run_matches, "network": run_networks}[task.kind]
     try:
         with silence():
             return list(work(plan, task.names, task.cells))

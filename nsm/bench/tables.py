@@ -15,8 +15,14 @@ METRICS = {
     "att_error": "ATT error",
     "imbalance": "imbalance",
     "calibration_error": "calibration error",
+    "loss": "cross-entropy",
 }
-SPLIT_LABELS = {"in_sample": "in-sample", "hold_out": "hold-out", "all": "all rows"}
+SPLIT_LABELS = {
+    "in_sample": "in-sample",
+    "hold_out": "hold-out",
+    "validation": "validation",
+    "all": "all rows",
+}
 _INTERVAL_METRICS = {"bias": "bias", "covered": "coverage", "interval_length": "interval length"}
 _ANALYST_METRICS = {
     "unadjusted_error": "unadjusted error",
