@@ -12,6 +12,7 @@ from nsm.nets.basis import Basis, Resizable
 
 _PRINCIPAL = 5
 _WARM_UP_STEPS = 120
+_STEPS_BETWEEN_CHOICES = 25
 _MEMORY = 0.97  # of the running averages, for each step
 _KNEE = 0.2  # weights above this are hardly shrunk, since shrinkage leaves confounding behind
 _GROUP_SHARE = 0.2
@@ -244,13 +245,14 @@ class AdaptiveNet(Resizable, ScoreNet):
         self.moments.lerp_(moments, 0.2)
         self.steps += 1
 
-    def after_epoch(self) -> None:
-        self._choose_penalty()
-        self._fit_mixing()
+    def after_step(self, learning_rate: float) -> None:
+        if int(self.steps) % _STEPS_BETWEEN_CHOICES == 1:
+            self.finish()
 
     @torch.no_grad()
     def finish(self) -> None:
-        self.after_epoch()
+        self._choose_penalty()
+        self._fit_mixing()
 
     def _choose_penalty(self) -> None:
         """The weakest penalty within half a standard error of the best: matching fears bias most."""

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from functools import partial
+from inspect import signature
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from pytorch_lightning.callbacks import LambdaCallback
 
 from nsm.data import ArrayDataModule
 from nsm.data.loaders import as_tensor
+from nsm.errors import check_choice
 from nsm.nets import AdaptiveNet, ScoreNet
 from nsm.progress import progress
 from nsm.scores.baselines import LinearScore
@@ -42,6 +44,10 @@ def train_network(
     ``net`` makes the network from the number of columns, or holds options for ``AdaptiveNet``.
     """
     batch_size, steps = training_plan(len(treated))
+
+    if not callable(net):
+        for option in net or {}:
+            check_choice("network option", option, list(signature(AdaptiveNet).parameters)[1:])
 
     def make_net(columns: int) -> ScoreNet:
         made = net(columns) if callable(net) else AdaptiveNet(columns, **(net or {}))

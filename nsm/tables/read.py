@@ -112,10 +112,7 @@ def _read_raw(path: Path, options: ReaderOptions, is_text: NameTest) -> RawTable
     except (NsmError, MemoryError):
         raise
     except ImportError as error:
-        raise NsmError(
-            'This format needs the "formats" extra: in the project\'s folder, run '
-            'pip install ".[formats]".'
-        ) from error
+        raise NsmError(f"A library for this format is missing ({error}). Install it.") from error
     except Exception as error:  # each library has its own errors for a damaged file
         raise NsmError(
             f"It is cut short, damaged or protected by a password ({error}). Save it again."

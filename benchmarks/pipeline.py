@@ -1,0 +1,88 @@
+"""``nsm.match`` from a table to a report, against a bare logistic regression and KD-tree."""
+
+import importlib
+import tempfile
+import warnings
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import cKDTree
+from sklearn.linear_model import LogisticRegression
+
+import nsm
+from benchmarks.harness import Case, Stopwatch, require
+from nsm.data.simulate import interaction_cohort, sparse_cohort
+
+MILLION = 1_000_000
+
+
+def _load_libraries(*, neural: bool) -> None:
+    """The baseline's imports are not timed, so neither are ours."""
+    names = ["nsm.study.api", "faiss", "lightgbm", "nsm.report.page"]
+    for name in names + ["nsm.scores.neural", "torch._dynamo"] * neural:
+        importlib.import_module(name)
+    warnings.simplefilter("ignore", nsm.NsmWarning)
+
+
+def _table(rows: int) -> pd.DataFrame:
+    cohort = interaction_cohort(rows)
+    table = pd.DataFrame(cohort.covariates, dtype=np.float64).add_prefix("x")
+    return table.assign(treated=cohort.treatment, y=cohort.outcome)
+
+
+def logistic_and_kd_tree(rows: int, stopwatch: Stopwatch) -> None:
+    cohort = interaction_cohort(rows)
+    x, treated = cohort.covariates.astype(np.float64), cohort.treatment
+    with stopwatch:
+        logit = LogisticRegression(C=1e6, max_iter=1000).fit(x, treated).decision_function(x)
+        cKDTree(logit[~treated, None]).query(logit[treated, None], workers=-1)
+
+
+def study(score: str, rows: int, stopwatch: Stopwatch, *, report: bool = False) -> None:
+    _load_libraries(neural=score == "neural")
+    table = _table(rows)
+    with tempfile.TemporaryDirectory() as folder, stopwatch:
+        m = nsm.match(table, treatment="treated", outcome="y", score=score)
+        if report:
+            effect = m.effect()
+            m.report(Path(folder, "report.html"))
+    y, pairs = table["y"].to_numpy(), m.pairs
+    error = np.average(y[pairs["unit"]] - y[pairs["match"]], weights=pairs["weight"]) - 2
+    print(f"  unadjusted error at {rows:,} rows: {error:.3f}", flush=True)
+    require(pairs["unit"].nunique() == table["treated"].sum(), "every treated unit is matched")
+    require(score != "neural" or abs(error) <= 0.05, "the unadjusted error is within 0.05")
+    require(not report or abs(effect.estimate - 2) <= 0.03, "the estimate is within 0.03")
+
+
+def sparse_study(rows: int, stopwatch: Stopwatch) -> None:
+    _load_libraries(neural=True)
+    cohort = sparse_cohort(rows)
+    with tempfile.TemporaryDirectory() as folder, stopwatch:
+        m = nsm.match(cohort.covariates, treatment=cohort.treatment, outcome=cohort.outcome)
+        effect = m.effect()
+        m.report(Path(folder, "report.html"))
+    print(f"  error at {rows:,} rows: {effect.estimate - 2:.3f}", flush=True)
+    require(abs(effect.estimate - 2) <= 0.1, "the estimate is within 0.1")
+
+
+def save_trained_scores(path: Path, rows: int) -> None:
+    """The default network's five-column score, for the search benchmarks."""
+    from nsm.scores import neural
+
+    cohort = interaction_cohort(rows)
+    x = cohort.covariates.astype(np.float32)
+    score, logit = neural.scores_of(neural.train_network(x, cohort.treatment, seed=0), x)
+    np.savez(path, score=score, logit=logit, treated=cohort.treatment)
+
+
+def cases() -> Iterator[Case]:
+    against = partial(Case, rows=MILLION, baseline=logistic_and_kd_tree, scales=True)
+    yield against("nsm.match, neural score", partial(study, "neural"), ratio=8, peak_gb=2.5)
+    yield against("nsm.match, logistic score", partial(study, "logistic"), ratio=2)
+    yield against("neural, effect and report", partial(study, "neural", report=True), ratio=20)
+    yield Case(
+        "20,000 sparse columns, effect and report", sparse_study, 100_000, peak_gb=2, scales=True
+    )
