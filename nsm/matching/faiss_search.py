@@ -25,7 +25,8 @@ def scan_with_faiss(queries: np.ndarray, vectors: np.ndarray, ids: np.ndarray) -
     threads = faiss.omp_get_max_threads()
     faiss.omp_set_num_threads(1)  # for this thread only; the batches already share the cores
     try:
-        faiss.fvec_L2sqr_by_idx(*pointers, vectors.shape[1], *ids.shape)
+        # By name, because FAISS's type stubs leave it out.
+        vars(faiss)["fvec_L2sqr_by_idx"](*pointers, vectors.shape[1], *ids.shape)
     finally:
         faiss.omp_set_num_threads(threads)
     return squared
@@ -83,7 +84,7 @@ class ApproximateIndex(Index):
         self._frame = Frame(pool.points.score, queries.score, turn=False)
         vectors = self._frame.place(pool.points.score, np.float32)
         n_cells = max(1, min(int(np.sqrt(len(pool))), len(pool) // _POINTS_PER_CENTROID))
-        index = faiss.index_factory(vectors.shape[1], f"IVF{n_cells},Flat")
+        index: Any = faiss.index_factory(vectors.shape[1], f"IVF{n_cells},Flat")
         index.cp.seed, index.cp.max_points_per_centroid = pool.salt % 2**31, 64
         index.train(vectors)
         index.add(vectors)

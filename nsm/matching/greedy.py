@@ -123,7 +123,7 @@ class Turns:
 
     def _adapt(self, depth: np.ndarray, crowded: np.ndarray, offered: int) -> None:
         served = len(depth)
-        self._all_crowded = np.mean(depth >= _SHORT_LIST) > 0.4
+        self._all_crowded = float(np.mean(depth >= _SHORT_LIST)) > 0.4
         if len(crowded) > _LONG_LIST:
             needed = (depth[crowded] - _LONG_LIST / 2) / (np.arange(len(crowded)) + _LONG_LIST)
             self._rivalry = float(np.clip(3 * np.quantile(needed, 0.9), 0, 1))

@@ -120,8 +120,8 @@ def match_units(
     recall = sum(r * n for r, n in recalls) / sum(n for _, n in recalls) if recalls else None
     if recall is not None:
         notes.append(
-            f"The search was allowed to be approximate. In a sample of units, {recall:.1%} of the matches were "
-            "true nearest neighbours."
+            f"The search was allowed to be approximate. In a sample of units, {recall:.1%} of "
+            "the matches were true nearest neighbours."
         )
     return from_pairs(pairs, is_treated, disjoint=not replace, notes=notes, recall=recall)
 
