@@ -28,6 +28,15 @@ _TRAINER_DEFAULTS = {
     "num_sanity_val_steps": 0,
     "enable_model_summary": False,
 }
+# Lines of the parser's errors that describe its own types and not the user's mistake.
+_PARSER_DETAIL = (
+    "Does not validate against",
+    "Subtypes:",
+    "Errors:",
+    "Expected a <class 'NoneType'>",
+    "Given value type:",
+    "Given value: Namespace(",
+)
 
 
 class RunConfig(LightningCLI):
@@ -139,7 +148,9 @@ def _explained(error: BaseException, command: str) -> NsmError:
         if isinstance(cause, NsmError):
             return NsmError(str(cause))
         cause = cause.__cause__
-    return NsmError(f"{error}\n'nsm {command} --help' lists the options.")
+    lines = (line.strip(" -") for line in str(error).splitlines())
+    message = " ".join(line for line in lines if not line.startswith(_PARSER_DETAIL))
+    return NsmError(f"{message}\n'nsm {command} --help' lists the options.")
 
 
 def _factory(description: dict[str, Any]) -> Callable[..., Any]:

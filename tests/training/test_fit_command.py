@@ -218,6 +218,7 @@ def test_the_other_benchmarks_run(tmp_path, data_dir, config, options, units):
     ("arguments", "message"),
     [
         (["fit", "--config", "acic216"], "Did you mean 'acic2016'?"),
+        (["fit", "--config", "table"], "arguments are required: path\n"),
         (["fit"], "No data set is named"),
         (["fit", *SMALL, "--data.rowz", "3"], "rowz"),
         (["fit", *SMALL, "--data.rows", "4"], "needs both groups"),
