@@ -27,7 +27,7 @@ _SMALL_CELLS = (
 )  # queries times points up to which building an index costs more than it saves
 _FEWEST_TO_APPROXIMATE = 2000
 # A matrix product compares a pair in about this share of the time that a scan of cells takes.
-_PRODUCT_COST = 0.08
+_PRODUCT_COST = 0.25
 
 
 def build_index(

@@ -43,11 +43,11 @@ def _on_gpu_if_any(index: Any) -> Any:
 class FlatIndex(Index):
     """FAISS compares every pair in float32; what that leaves in doubt goes to the fallback."""
 
-    batch_size = 4096
-
     def __init__(self, pool: Pool, queries: Points, fallback: Callable[[], Index]) -> None:
         super().__init__(pool)
         self._fallback = fallback
+        # FAISS uses its quick matrix product only on batches of enough values.
+        self.batch_size = max(1024, (1 << 18) // pool.points.score.shape[1])
         self._frame = Frame(pool.points.score, queries.score, turn=False)
         self._index = _on_gpu_if_any(faiss.IndexFlatL2(pool.points.score.shape[1]))
         self._index.add(self._frame.place(pool.points.score, np.float32))
