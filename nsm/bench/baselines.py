@@ -19,8 +19,12 @@ def run_baselines(plan: Plan, names: list[str], cells: list[tuple[int, int]]) ->
         baseline = plan.methods[name].fit
         results = None
         for _, seed in cells:
-            if results is None or baseline == "random":
-                results = _results(baseline, data, plan.splits, seed if baseline == "random" else 0)
+            if baseline == "random":
+                # Draws may share their treatment, and must not then share their random pairs.
+                own_seed = int(np.random.default_rng([draw, seed]).integers(2**31))
+                results = _results(baseline, data, plan.splits, own_seed)
+            elif results is None:
+                results = _results(baseline, data, plan.splits, seed=0)
             for split, metrics in results.items():
                 yield from (Record(draw, seed, name, split, *item) for item in metrics.items())
 

@@ -22,10 +22,10 @@ class Record(NamedTuple):
 
 
 def rows_of(data: CohortDataModule, split: str) -> np.ndarray:
-    """The row numbers of ``in_sample``, ``hold_out``, ``validation`` or ``all``, in order."""
+    """The row numbers of ``in_sample``, ``hold_out`` or ``all``, in order."""
     if split == "all":
         return np.arange(len(data.prepared()))
-    rows = getattr(data.split(), "test" if split == "hold_out" else split)
+    rows = data.split().in_sample if split == "in_sample" else data.split().test
     if not len(rows):
         raise NsmError(f"The data has no {split} rows. Leave that out of 'splits'.")
     return np.sort(rows)

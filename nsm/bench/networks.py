@@ -4,7 +4,6 @@ import hashlib
 from collections.abc import Iterator
 from itertools import groupby
 
-import numpy as np
 from scipy import sparse
 
 from nsm.bench.measure import Record, measure, nearest_control_weights, rows_of
@@ -47,17 +46,10 @@ def _metrics(
 ) -> dict[str, float]:
     cohort, rows = data.prepared(), rows_of(data, split)
     if match_on == "score":
-        metrics = measure(
-            cohort, rows, nearest_control_weights(embedding.score, cohort, rows, seed)
-        )
-    else:
-        propensity = propensity_of(embedding.logit)
-        weights = nearest_control_weights(propensity, cohort, rows, seed)
-        metrics = measure(cohort, rows, weights, propensity[rows])
-    if split == "validation":
-        logit = embedding.logit[rows].astype(np.float64)
-        metrics["loss"] = np.logaddexp(0, np.where(cohort.treatment[rows], -logit, logit)).mean()
-    return metrics
+        return measure(cohort, rows, nearest_control_weights(embedding.score, cohort, rows, seed))
+    propensity = propensity_of(embedding.logit)
+    weights = nearest_control_weights(propensity, cohort, rows, seed)
+    return measure(cohort, rows, weights, propensity[rows])
 
 
 def _fingerprint(data: CohortDataModule) -> bytes:

@@ -8,6 +8,7 @@ import pandas as pd
 from nsm.bench.results import Results
 from nsm.bench.store import settings_of
 from nsm.bench.tables import METRICS, SPLIT_LABELS
+from nsm.errors import check_choice
 from nsm.storage import StrPath, atomic_path, write_text
 from nsm.tables import write_csv
 from nsm.tracking import wandb_run
@@ -40,8 +41,6 @@ def write_outputs(results: Results, out: StrPath, *, wandb: bool = True) -> None
 def boxplot(results: Results, metric: str, *, outliers: bool = True) -> "Figure":
     """One box for each method over all its runs, and one panel for each split."""
     from matplotlib.figure import Figure
-
-    from nsm.errors import check_choice
 
     runs, splits = results.runs, results.plan.splits
     check_choice("metric", metric, list(runs["metric"].unique()))

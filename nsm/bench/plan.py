@@ -10,10 +10,11 @@ from nsm.bench.methods import Method, read_method
 from nsm.bench.reading import allow_imports_from, check_keys, import_class, read_yaml
 from nsm.configs import find_config
 from nsm.data import CohortDataModule
+from nsm.datamodules import ACIC2016DataModule
 from nsm.errors import NsmError, check_choice, listing
 from nsm.storage import StrPath
 
-SPLITS = ("in_sample", "hold_out", "validation", "all")
+SPLITS = ("in_sample", "hold_out", "all")
 _KEYS = ("extends", "dataset", "title", "data", "vary", "draws", "seeds", "splits", "methods")
 _COMPARISONS = ("published", "competition")
 
@@ -25,7 +26,7 @@ class Plan:
     dataset: str
     title: str
     data: dict[str, Any]
-    vary: str
+    vary: str | None
     draws: list[int]
     seeds: list[int]
     splits: list[str]
@@ -36,13 +37,18 @@ class Plan:
     data_dir: str | None = None
     import_folders: list[str] = field(default_factory=list)
 
+    @property
+    def unit(self) -> str:
+        """What a draw is called."""
+        return self.vary or "draw"
+
     def datamodule(self, draw: int) -> CohortDataModule:
         """One draw's data."""
         allow_imports_from(self.import_folders)
         kind = import_class(self.data["class_path"])
         if not issubclass(kind, CohortDataModule):
             raise NsmError(f"{kind.__name__} must be a subclass of nsm.data.CohortDataModule.")
-        options = {**self.data["init_args"], self.vary: draw}
+        options = self.data["init_args"] | ({self.vary: draw} if self.vary else {})
         signature = inspect.signature(kind)
         if self.data_dir and "data_dir" in signature.parameters:
             options["data_dir"] = self.data_dir
@@ -87,7 +93,7 @@ def load_plan(
     for split in splits:
         check_choice("split", split, SPLITS)
     if not splits or ("all" in splits and len(splits) > 1):
-        raise NsmError("'splits' takes in_sample, hold_out and validation, or else all alone.")
+        raise NsmError("'splits' takes in_sample, hold_out or both, or else all on its own.")
     for name in methods or ():
         check_choice("method", name, list(content["methods"]))
     import_folders = [str(folder) for folder in dict.fromkeys([Path.cwd(), *folders])]
@@ -110,7 +116,24 @@ def load_plan(
         data_dir=str(data_dir) if data_dir else configured_dir,
         import_folders=import_folders,
     )
+    _check(plan)
     return replace(plan, draws=_share(plan.draws, *shard)) if shard else plan
+
+
+def _check(plan: Plan) -> None:
+    if plan.vary is None and len(plan.draws) > 1:
+        raise NsmError("With 'vary: null' every draw is the same data. Set 'draws' to 1.")
+    if plan.competition and not (
+        plan.splits == ["all"] and isinstance(plan.datamodule(plan.draws[0]), ACIC2016DataModule)
+    ):
+        raise NsmError("'competition' needs the ACIC2016DataModule and 'splits: [all]'.")
+    try:
+        figures = [row for method in plan.published.values() for row in method.values()]
+        is_valid = all(len([value + 0.0 for value in row]) == len(plan.splits) for row in figures)
+    except (AttributeError, TypeError):
+        is_valid = False
+    if not is_valid:
+        raise NsmError("'published' needs a figure for each split, as in pca: {att_error: [1, 2]}.")
 
 
 def _read(config: Any, folder: Path, seen: list[Path]) -> tuple[dict[str, Any], list[Path]]:

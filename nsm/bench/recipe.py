@@ -12,7 +12,7 @@ import torch
 import yaml
 from pytorch_lightning import Trainer
 from pytorch_lightning.cli import LightningArgumentParser
-from pytorch_lightning.utilities.exceptions import MisconfigurationException
+from pytorch_lightning.utilities.exceptions import MisconfigurationException, SIGTERMException
 from scipy import sparse
 
 from nsm.bench.reading import import_class, read_yaml
@@ -25,6 +25,7 @@ from nsm.training.quiet import quiet_lightning
 from nsm.training.stack import STACKABLE_OPTIMIZERS, train_stack
 
 _SECTIONS = ("model", "optimizer", "lr_scheduler", "trainer")
+_STACKABLE_MODEL_OPTIONS = {"net", "scheduler_interval", "patience", "restore_best"}
 _STACKABLE_TRAINER_OPTIONS = {"max_epochs", "check_val_every_n_epoch", "accelerator"}
 # Runs are many and each uses one device, so they keep no log or checkpoint of their own.
 _FIXED_TRAINER_OPTIONS = {
@@ -89,6 +90,7 @@ def can_stack(recipe: dict[str, Any]) -> bool:
         import_class(recipe["model"]["net"]["class_path"]) is MLP
         and (optimizer and import_class(optimizer["class_path"]) in STACKABLE_OPTIMIZERS)
         and not recipe.get("lr_scheduler")
+        and recipe["model"].keys() <= _STACKABLE_MODEL_OPTIONS
         and recipe["trainer"].keys() <= _STACKABLE_TRAINER_OPTIONS
     )
 
@@ -107,6 +109,8 @@ def train(
         return [_train_alone(recipe, *member) for member in members]
     except MisconfigurationException as error:
         raise NsmError(f"The trainer's options cannot be used: {error}") from error
+    except SIGTERMException as error:  # left alone, it would exit as though all were well
+        raise NsmError("The run was told to stop. Repeat the command to resume it.") from error
 
 
 def _train_together(

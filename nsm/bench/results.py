@@ -61,7 +61,8 @@ def merge(folders: Sequence[StrPath], out: StrPath, *, data_dir: StrPath | None 
     records = pd.concat([store.load_records(Path(folder)) for folder in folders])
     _check_complete(settings, records, "The merged benchmark", "Finish or add the missing shard.")
     store.open_folder(Path(out), settings)
-    store.save_records(Path(out), [Record(*row) for row in records.itertuples(index=False)])
+    rows = [Record(*row) for row in records.itertuples(index=False)]
+    store.save_records(Path(out), store.plan_of(settings), rows)
     return load_results(out, data_dir=data_dir)
 
 

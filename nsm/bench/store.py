@@ -19,7 +19,7 @@ from nsm.version import __version__
 FORMAT_VERSION = 1
 SETTINGS = "bench.json"
 RUN_KEY = ["draw", "seed", "method"]
-_PARTS = "parts"
+_PARTS = "parts/[!.]*.json"
 _PRESENTATION = ("title", "published", "competition")
 
 
@@ -35,11 +35,11 @@ def plan_of(settings: dict[str, Any], data_dir: str | None = None) -> Plan:
     return Plan(**fields, data_dir=data_dir)
 
 
-def read_settings(folder: Path) -> dict[str, Any]:
-    if not (folder / SETTINGS).is_file():
-        raise NsmError(f"'{folder}' has no {SETTINGS}. Name a folder that 'nsm bench' wrote.")
-    settings = _read_json(folder / SETTINGS)
-    check_format_version(settings.get("format_version"), FORMAT_VERSION, folder / SETTINGS)
+def read_settings(folder: Path, name: str = SETTINGS) -> dict[str, Any]:
+    if not (folder / name).is_file():
+        raise NsmError(f"'{folder}' has no {name}. Name a folder that 'nsm bench' wrote.")
+    settings = read_json(folder / name)
+    check_format_version(settings.get("format_version"), FORMAT_VERSION, folder / name)
     return settings
 
 
@@ -58,29 +58,37 @@ def _changed(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
     return changed
 
 
-def open_folder(folder: Path, settings: dict[str, Any]) -> None:
-    """Start a benchmark in an empty folder, or check that the one there is the same."""
-    if (folder / SETTINGS).exists():
-        if changed := differences(read_settings(folder), settings):
+def open_folder(
+    folder: Path, settings: dict[str, Any], name: str = SETTINGS, *, results: str = _PARTS
+) -> None:
+    """Start work in a folder, or check that the work there is the same.
+
+    Settings bind a folder only once a file matches ``results``, so a mistyped option can be mended.
+    """
+    if (folder / name).exists():
+        changed = differences(read_settings(folder, name), plain(settings))
+        if changed and any(folder.glob(results)):
             raise NsmError(
-                f"'{folder}' holds a benchmark with different settings: {listing(changed)}. "
-                f"Resume it with those in its {SETTINGS}, or choose another --out."
+                f"'{folder}' holds results with different settings: {listing(changed)}. "
+                f"Resume with the settings in its {name}, or choose another --out."
             )
     elif folder.exists() and (folder.is_file() or any(folder.glob("[!.]*"))):
-        raise NsmError(f"'{folder}' holds something other than a benchmark. Choose another --out.")
-    else:
-        write_json(folder / SETTINGS, settings)
+        raise NsmError(f"'{folder}' already holds something else. Choose another --out.")
+    write_json(folder / name, settings, overwrite=True)
 
 
-def save_records(folder: Path, records: Sequence[Record]) -> None:
+def save_records(folder: Path, plan: Plan, records: Sequence[Record]) -> None:
     """A run's records are saved together, so a kill leaves it either whole or absent."""
+    # Another command may have taken the folder while it was still empty.
+    if differences(read_settings(folder), settings_of(plan)):
+        raise NsmError(f"Another benchmark has started in '{folder}'. Give each its own --out.")
     rows = [[*record[:-1], float(record.value)] for record in records]
-    write_json(folder / _PARTS / f"{uuid.uuid4().hex}.json", {"records": rows})
+    write_json(folder / "parts" / f"{uuid.uuid4().hex}.json", {"records": rows})
 
 
 def load_records(folder: Path) -> pd.DataFrame:
-    parts = sorted((folder / _PARTS).glob("[!.]*.json"))
-    rows = [row for part in parts for row in _read_json(part)["records"]]
+    parts = sorted(folder.glob(_PARTS))
+    rows = [row for part in parts for row in read_json(part)["records"]]
     records = pd.DataFrame(rows, columns=Record._fields).astype({"value": float})
     # Two processes that were given one folder may both have done a run.
     return records.drop_duplicates(list(Record._fields[:-1]))
@@ -90,7 +98,7 @@ def finished_runs(records: pd.DataFrame) -> set[tuple[int, int, str]]:
     return set(records[RUN_KEY].drop_duplicates().itertuples(index=False, name=None))
 
 
-def _read_json(path: Path) -> dict[str, Any]:
+def read_json(path: Path) -> dict[str, Any]:
     try:
         return dict(json.loads(path.read_bytes()))
     except (ValueError, TypeError) as error:

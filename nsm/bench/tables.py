@@ -15,14 +15,8 @@ METRICS = {
     "att_error": "ATT error",
     "imbalance": "imbalance",
     "calibration_error": "calibration error",
-    "loss": "cross-entropy",
 }
-SPLIT_LABELS = {
-    "in_sample": "in-sample",
-    "hold_out": "hold-out",
-    "validation": "validation",
-    "all": "all rows",
-}
+SPLIT_LABELS = {"in_sample": "in-sample", "hold_out": "hold-out", "all": "all rows"}
 _INTERVAL_METRICS = {"bias": "bias", "covered": "coverage", "interval_length": "interval length"}
 _ANALYST_METRICS = {
     "unadjusted_error": "unadjusted error",
@@ -75,6 +69,8 @@ def _paper_table(plan: Plan, summary: dict, metric: str) -> Table:
         if row:
             rows[method] = row
     note = _basis(plan)
+    if plan.published:
+        note += " The paper's figures are from Clivio et al. (2022), over all its draws and seeds."
     if any(_varies_by_seed_alone(found) for key, found in summary.items() if key[2] == metric):
         note += " Where all draws give the same figure, * marks a standard error over seeds."
     return Table(metric, f"{plan.title}: {METRICS[metric]}", _frame(rows), note)
@@ -83,7 +79,7 @@ def _paper_table(plan: Plan, summary: dict, metric: str) -> Table:
 def _interval_table(plan: Plan, runs: pd.DataFrame, summary: dict, split: str) -> Table:
     ours = [name for name in plan.methods if (name, split, "covered") in summary]
     methods, note = ours, _basis(plan) + " Coverage is that of the 95% interval."
-    if plan.competition and split == "all":
+    if plan.competition:
         theirs = _competition(plan, runs)
         if theirs.empty:
             note += f" The competition's results for these draws are not in {_COMPETITION_FILE}."
@@ -116,16 +112,16 @@ def _competition(plan: Plan, runs: pd.DataFrame) -> pd.DataFrame:
         raise NsmError(f"'{path}' cannot be read: {error}. Replace or remove it.") from error
     fixed = "draw" if plan.vary == "setting" else "setting"
     wanted = getattr(plan.datamodule(plan.draws[0]), fixed)
-    entries = entries[(entries[fixed] == wanted) & entries[plan.vary].isin(plan.draws)]
+    entries = entries[(entries[fixed] == wanted) & entries[plan.unit].isin(plan.draws)]
     truth = runs[runs["metric"] == "true_att"].groupby("draw")["value"].first()
-    draw = entries[plan.vary]
+    draw = entries[plan.unit]
     metrics = interval_metrics(entries.estimate, entries.lower, entries.upper, draw.map(truth))
     keys = {"draw": draw, "seed": 0, "method": entries["method"] + " (ACIC)", "split": "all"}
     return pd.DataFrame(keys | metrics).melt(list(keys), var_name="metric")
 
 
 def _basis(plan: Plan) -> str:
-    unit = plan.vary
+    unit = plan.unit
     runs = f"{counted(len(plan.draws), unit)} and {counted(len(plan.seeds), 'seed')}"
     return f"Mean of {runs}, ± its standard error over {unit}s."
 

@@ -42,7 +42,14 @@ def test_a_member_ends_with_the_weights_it_reaches_alone(options, seeds, as_matr
     x, starts = as_matrix(x), copy.deepcopy(nets)
     length = {"max_epochs": 10, "check_val_every_n_epoch": every}
     epochs = train_stack(
-        nets, x, treatments, paper_split(150), shuffle_seeds=seeds, batch_size=32, **length, **options
+        nets,
+        x,
+        treatments,
+        paper_split(150),
+        shuffle_seeds=seeds,
+        batch_size=32,
+        **length,
+        **options,
     )
     for net, start, treatment, seed, stopped in zip(
         nets, starts, treatments, seeds, epochs, strict=True
