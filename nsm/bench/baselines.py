@@ -1,6 +1,7 @@
 """The paper's baselines on one draw."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from scipy.special import expit
@@ -33,7 +34,7 @@ def _results(
     baseline: str, data: CohortDataModule, splits: list[str], seed: int
 ) -> dict[str, dict[str, float]]:
     cohort = data.prepared()
-    score = None
+    score: Any = None
     if baseline != "no_matching":
         fitted = rows_of(data, "all" if splits == ["all"] else "in_sample")
         x = cohort.covariates

@@ -28,7 +28,7 @@ _SECTIONS = ("model", "optimizer", "lr_scheduler", "trainer")
 _STACKABLE_MODEL_OPTIONS = {"net", "scheduler_interval", "patience", "restore_best"}
 _STACKABLE_TRAINER_OPTIONS = {"max_epochs", "check_val_every_n_epoch", "accelerator"}
 # Runs are many and each uses one device, so they keep no log or checkpoint of their own.
-_FIXED_TRAINER_OPTIONS = {
+_FIXED_TRAINER_OPTIONS: dict[str, Any] = {
     "devices": 1,
     "num_nodes": 1,
     "strategy": "auto",
@@ -63,7 +63,7 @@ def resolve_recipe(config: str, options: Mapping[str, Any]) -> dict[str, Any]:
         raise NsmError(f"'{config}' is not a config for 'nsm fit'.")
     sections = {key: content[key] for key in _SECTIONS if content.get(key)}
     data = content.get("data") or {}
-    sections["data"] = {"batch_size": data.get("init_args", data).get("batch_size")}
+    sections["data"] = {"batch_size": (data.get("init_args") or data).get("batch_size")}
     arguments = [
         f"--{name}={value if isinstance(value, str) else json.dumps(value, default=str)}"
         for name, value in {"config": sections, **options}.items()

@@ -1,6 +1,5 @@
 """Averages over draws, laid out as the paper's tables and beside published figures."""
 
-import math
 from typing import Any
 
 import pandas as pd
@@ -72,7 +71,7 @@ def _paper_table(plan: Plan, summary: dict, metric: str) -> Table:
     if plan.published:
         note += " The paper's figures are from Clivio et al. (2022), over all its draws and seeds."
     if any(_varies_by_seed_alone(found) for key, found in summary.items() if key[2] == metric):
-        note += " Where all draws give the same figure, * marks a standard error over seeds."
+        note += " * marks one over seeds, where draws do not differ."
     return Table(metric, f"{plan.title}: {METRICS[metric]}", _frame(rows), note)
 
 
@@ -126,16 +125,20 @@ def _basis(plan: Plan) -> str:
     return f"Mean of {runs}, ± its standard error over {unit}s."
 
 
+def _varies(found: dict[str, Any], error: str) -> bool:
+    return found[error] > 1e-9 * abs(found["mean"])
+
+
 def _varies_by_seed_alone(found: dict[str, Any]) -> bool:
-    rounding = 1e-9 * abs(found["mean"])
-    return not found["se"] > rounding and found["se_seeds"] > rounding
+    return _varies(found, "se_seeds") and not _varies(found, "se")
 
 
 def _with_error(found: dict[str, Any]) -> str:
+    """Without variation there is no ±: a zero would claim a certainty that one seed cannot give."""
     mean = f"{found['mean']:.3f}"
     if _varies_by_seed_alone(found):
         return f"{mean} ± {found['se_seeds']:.3f}*"
-    return mean if math.isnan(found["se"]) else f"{mean} ± {found['se']:.3f}"
+    return f"{mean} ± {found['se']:.3f}" if _varies(found, "se") else mean
 
 
 def _frame(rows: dict[str, dict[str, str]]) -> pd.DataFrame:

@@ -128,6 +128,13 @@ def test_the_standard_error_is_over_draws():
     assert summary.to_dict() == {"mean": 4, "se": 2, "se_seeds": 1, "draws": 2}
 
 
+@pytest.mark.parametrize(("seeds", "shown"), [([0, 1], "0.500 ± 0.500*"), ([1], "1.000")])
+def test_draws_that_agree_claim_no_certainty(whole, seeds, shown):
+    runs = whole.runs[whole.runs["seed"].isin(seeds)]
+    table = bench.Results(whole.plan, runs.assign(value=1.0 * runs["seed"])).tables()[0]
+    assert set(table.cells["in-sample"]) == {shown}
+
+
 def test_a_stacked_run_equals_nsm_fit(tmp_path):
     ours = values(bench.run(bench.load_plan(config(NETWORKS), draws=[2]), tmp_path / "bench"))
     data = {"class_path": "nsm.datamodules.SimulatedDataModule", "init_args": DATA | {"draw": 2}}
