@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from nsm.data.column_codes import ColumnCode
 from nsm.data.roles import check_columns
@@ -97,6 +98,16 @@ class Scaling:
         for start in range(0, len(matrix), step):
             scaled[start : start + step] = (matrix[start : start + step] - self.centre) / self.scale
         return scaled
+
+
+def scale_full_columns(matrix: sparse.csr_array) -> sparse.csr_array:
+    """Standardise the columns that are mostly not zero, such as an age among word counts."""
+    is_full = np.bincount(matrix.indices, minlength=matrix.shape[1]) > matrix.shape[0] / 2
+    if not is_full.any():
+        return matrix
+    block = matrix[:, is_full].toarray()
+    parts = [matrix[:, ~is_full], sparse.csr_array(Scaling.fit(block).apply(block, np.float64))]
+    return sparse.hstack(parts, format="csr")[:, np.argsort(np.argsort(is_full, kind="stable"))]
 
 
 @dataclass(frozen=True)

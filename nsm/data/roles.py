@@ -181,7 +181,7 @@ def outcome_values(values: pd.Series, name: Hashable) -> np.ndarray:
         if words.any():
             raise NsmError(
                 f"Outcome column '{name}' holds words: {listing(values[words].unique(), 3)} "
-                f"({rows_named(words)}). Recode them as numbers, with 1 for an event and 0 for none."
+                f"({rows_named(words)}). Recode them as numbers, such as 1 for an event, else 0."
             )
         numbers = np.array([float(label) for label in labels])[codes]
     else:

@@ -1,4 +1,4 @@
-"""A sparse Bayesian regression on curves of single covariates and on products of pairs."""
+"""A sparse Bayesian regression on curves of single covariates and on their products."""
 
 import itertools
 from dataclasses import dataclass
@@ -141,7 +141,10 @@ class AdditiveRegression:
         evidence = np.triu(evidence, 1).ravel()
         best = np.argsort(-evidence, kind="stable")[:_SCREENED_PAIRS]
         screened = zip(*np.divmod(best[evidence[best] > 3], z.shape[1]), strict=True)
-        self._pairs = sorted({*itertools.combinations(sorted(self._strong), 2), *screened})
+        among = (
+            range(z.shape[1]) if z.shape[1] ** 2 <= min(400, len(z) / 5) else sorted(self._strong)
+        )
+        self._pairs = sorted({*itertools.combinations_with_replacement(among, 2), *screened})
 
     def _products(self, z: np.ndarray, wanted: np.ndarray | None = None) -> np.ndarray:
         """Products of covariates, products of their curves, and bends in the curves' sum."""

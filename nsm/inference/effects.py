@@ -47,7 +47,7 @@ class Estimator:
     modelled_effect: np.ndarray | None = None
 
     def potential_outcomes(self, comparison: Comparison) -> tuple[np.ndarray, np.ndarray]:
-        """Each focal unit's outcome with treatment and without: one seen, one imputed. Both (m,)."""
+        """Each focal unit's outcome with treatment and without, (m,): one seen, one imputed."""
         focal = comparison.focal
         is_treated, imputed = comparison.treated[focal], comparison.matched_mean(self.y)
         for group, fit in self.fits.items():

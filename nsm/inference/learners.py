@@ -10,7 +10,8 @@ from nsm.errors import NsmError, check_choice
 from nsm.inference.additive import AdditiveRegression
 
 ADJUSTMENTS = ("auto", "linear", "none")
-_MAX_COLUMNS = 150
+_MAX_COLUMNS = 300
+_SCREENED_COLUMNS = 150
 _COMPONENTS = 16
 _LARGE = 20_000
 _MAX_ADDITIVE_ROWS = 30_000
@@ -63,16 +64,13 @@ def linear(train: Rows, stopping: Rows, seed: int) -> Predictor:
     """Least squares, with as much ridge as held-out rows ask for; often none to speak of."""
     from sklearn.linear_model import Ridge, RidgeCV
 
-    def scaled(x: Any) -> Any:
-        return x.astype(np.float64)
-
-    rows = len(train.y)
+    x, rows = train.x.astype(np.float64), len(train.y)
     if sparse.issparse(train.x):
-        fits = (Ridge(rows * 10.0**power).fit(scaled(train.x), train.y) for power in range(-2, 3))
+        fits = (Ridge(rows * 10.0**power).fit(x, train.y) for power in range(-4, 2))
         model = min(fits, key=lambda fit: np.var(stopping.y - fit.predict(stopping.x)))
     else:
-        model = RidgeCV(rows * np.logspace(-7, 2, 19)).fit(scaled(train.x), train.y)
-    return lambda x: model.predict(scaled(x))[:, None]
+        model = RidgeCV(rows * np.logspace(-7, 2, 19)).fit(x, train.y)
+    return lambda x: model.predict(x.astype(np.float64))[:, None]
 
 
 def additive(train: Rows, _: Rows, seed: int) -> Predictor:
@@ -83,18 +81,26 @@ def additive(train: Rows, _: Rows, seed: int) -> Predictor:
 
 
 def boosted(train: Rows, stopping: Rows, seed: int) -> Predictor:
-    """Boosted trees that start from an additive regression, and others that start from nothing."""
+    """Boosted trees that start from an additive regression, and a second opinion.
+
+    That is trees alone; or for wide data, where a signal may be spread thinly, a ridge regression.
+    """
     narrow = _narrowing(train, seed)
-    train, stopping = Rows(narrow(train.x), train.y), Rows(narrow(stopping.x), stopping.y)
-    smooth = _fit_additive(train, interactions=True)
-    left = [Rows(rows.x, rows.y - smooth.predict(rows.x)) for rows in (train, stopping)]
+    dense = [Rows(narrow(rows.x), rows.y) for rows in (train, stopping)]
+    smooth = _fit_additive(dense[0], interactions=True)
+    left = [Rows(rows.x, rows.y - smooth.predict(rows.x)) for rows in dense]
     large = len(train.y) > _LARGE
-    on_top = _fit_trees(*left, leaves=16 if large else 6, seed=seed)
-    alone = None if large else _fit_trees(train, stopping, leaves=4, seed=seed)
+    on_top = _fit_trees(left[0], left[1], leaves=16 if large else 6, seed=seed)
+    others = []
+    if train.x.shape[1] > _MAX_COLUMNS:
+        others.append(linear(train, stopping, seed))
+    elif not large:
+        alone = _fit_trees(dense[0], dense[1], leaves=4, seed=seed)
+        others.append(lambda x: alone(narrow(x)))
 
     def predict(x: Any) -> np.ndarray:
-        x = narrow(x)
-        return np.column_stack([smooth.predict(x) + on_top(x), *([alone(x)] if alone else [])])
+        few = narrow(x)
+        return np.column_stack([smooth.predict(few) + on_top(few), *(other(x) for other in others)])
 
     return predict
 
@@ -151,8 +157,11 @@ def _narrowing(train: Rows, seed: int) -> Callable[[Any], np.ndarray]:
         variance.clip(1e-12) * (residual @ residual) + 1e-300
     )
     # Keeping only what chance would rarely give stops the selection itself from overfitting.
-    best = np.argsort(-evidence, kind="stable")[:_MAX_COLUMNS]
+    best = np.argsort(-evidence, kind="stable")[:_SCREENED_COLUMNS]
     columns = best[evidence[best] > np.sqrt(2 * np.log(x.shape[1])) - 0.5]
+    # Numbers among dummies or counts may act through curves, which the screening cannot see.
+    full = np.flatnonzero(np.ravel((x != 0).mean(axis=0)) > 0.5)
+    columns = np.union1d(columns, full) if len(full) <= _SCREENED_COLUMNS else columns
     return lambda x: np.hstack([x @ axes, _dense(x[:, columns])])
 
 

@@ -26,7 +26,7 @@ def reuse_factor(comparison: Comparison) -> np.ndarray:
 
 
 def matching_variance(comparison: Comparison, effects: np.ndarray, noise: np.ndarray) -> Variance:
-    """The variance of the mean of the unit ``effects`` (m,), given each row's ``noise`` variance."""
+    """The variance of the mean of unit ``effects`` (m,), given each row's ``noise`` variance."""
     units, factor = len(effects), reuse_factor(comparison)
     if units < 2:
         return Variance(np.nan, np.nan)

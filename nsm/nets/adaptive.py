@@ -18,7 +18,6 @@ _KNEE = 0.2  # weights above this are hardly shrunk, since shrinkage leaves conf
 _GROUP_SHARE = 0.2
 _HEAD_DECAY = 0.1
 _COMPONENT_DISCOUNT = 0.4
-_CORRECTION_PACE = 0.3
 
 
 class AdaptiveNet(Resizable, ScoreNet):
@@ -46,10 +45,10 @@ class AdaptiveNet(Resizable, ScoreNet):
     """
 
     accepts_sparse = True
-    n_training_rows = 0
 
     fold_losses: Tensor  # (3, members) running held-out count, loss and squared loss
     moments: Tensor  # running second moments of (first layers, components, 1)
+    penalties: Tensor  # (members,)
     steps: Tensor
     rows: Tensor
     noise_level: Tensor
@@ -107,9 +106,7 @@ class AdaptiveNet(Resizable, ScoreNet):
         first = torch.randn(width, *self.first.shape[1:]) * 0.3 / math.sqrt(width)
         first[:, :, 0] = 0
         self.first.data = first
-        # Thousands of corrected columns would memorise rows, so wide data corrects its components.
-        corrected = len(self.basis.component_sd) if self.basis.is_linear else width
-        self.correction.data = torch.zeros(corrected, self.correction.shape[1])
+        self.correction.data = torch.zeros(width, self.correction.shape[1])
         self.intercept.data.fill_(math.log(share / (1 - share)) / 2)
         self.rows.fill_(rows)
         self.noise_level.fill_(math.sqrt(2 * math.log(max(width, 20)) * share * (1 - share) / rows))
@@ -129,16 +126,20 @@ class AdaptiveNet(Resizable, ScoreNet):
         pace = min(1.0, math.sqrt(300 / columns))
         return torch.cat([weights[:columns] * pace, weights[columns:]])
 
+    def _correction(self) -> Tensor:
+        """(basis width, penalties). The weights are small, so they move slowly."""
+        pace = min(0.3, 10 / math.sqrt(len(self.correction)))
+        return self.correction * (pace if self.balance_weight else 0)
+
     def _first_layer(self, x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         """(members, layer width, n), and each penalty's correction to the logit, (penalties, n)."""
-        correction = self.correction * (_CORRECTION_PACE if self.balance_weight else 0)
-        correction = functional.pad(correction, (0, 0, len(weights) - len(correction), 0))
+        correction = self._correction()
         both = self.basis.project(x, torch.cat([weights.flatten(1), correction], dim=1)).T
         layer, shifts = both.split([weights[0].numel(), correction.shape[1]])
         return layer.reshape(*weights.shape[1:], -1), shifts
 
     def _logits(self, layer: Tensor, members: slice) -> Tensor:
-        """(members, n). The first unit also skips the head, which makes a member additive at first."""
+        """(members, n). The first unit also skips the head, so a member starts out additive."""
         # The factors of 2 let the head learn faster than the first layer under one learning rate.
         hidden = torch.baddbmm(2 * self.hidden_bias[members], 2 * self.hidden[members], layer)
         bend = torch.bmm(2 * self.output[members], functional.silu(hidden))
@@ -163,7 +164,7 @@ class AdaptiveNet(Resizable, ScoreNet):
 
     @torch.no_grad()
     def first_layer_axes(self) -> Tensor:
-        """The main directions of the chosen first layers: (d, basis features), with orthogonal rows.
+        """The main directions of the chosen first layers, as orthogonal rows: (d, basis width).
 
         If the basis is linear they are given on the covariates themselves.
         """
@@ -207,7 +208,7 @@ class AdaptiveNet(Resizable, ScoreNet):
         )
         features = len(self.correction)
         ridge = features * (8 * features / self.rows).clamp(min=1) / (self.balance_weight or 1)
-        size = (_CORRECTION_PACE * self.correction).square().sum(0).mean()
+        size = self._correction().square().sum(0).mean()
         return after - before + ridge * size / (2 * self.rows)
 
     def _penalty(self, weights: Tensor) -> Tensor:
@@ -255,7 +256,7 @@ class AdaptiveNet(Resizable, ScoreNet):
         self._fit_mixing()
 
     def _choose_penalty(self) -> None:
-        """The weakest penalty within half a standard error of the best: matching fears bias most."""
+        """The weakest penalty within half a standard error of the best, as bias costs most."""
         count, total, squares = self.fold_losses.view(3, -1, self.folds).sum(2)
         mean = total / count
         best = mean.argmin()
@@ -263,7 +264,7 @@ class AdaptiveNet(Resizable, ScoreNet):
         self.chosen.fill_((mean <= mean[best] + error / 2).float().argmax())
 
     def _fit_mixing(self) -> None:
-        """Principal axes of the chosen first layers, each unit weighted by its pull on the logit."""
+        """Principal axes of the chosen first layers, with units weighted by their pull."""
         members, units = self._chosen_members, self.first[0].numel()
         index = torch.arange(len(self.moments), device=self.moments.device)
         index = torch.cat(

@@ -11,9 +11,17 @@ from torch import Tensor, nn
 _MAX_RAMPS = 1000
 _CLIP_SDS = 5.0
 _MIN_SD = 0.15  # keeps a rare category or a thin tail from being blown up to unit variance
-_WIDE = 256
+_MAX_CONTINUOUS = 256
+_MAX_COLUMNS = 1200
 _COMPONENTS = 16
 _MAX_PRODUCTS = 32
+_FEW_PAIRS = 200
+
+
+def _is_wide(x: Tensor) -> bool:
+    """Dummies cost one feature each, so a table may hold more of them than of numbers."""
+    continuous = ((x > x.amin(0)) & (x < x.amax(0))).any(0)
+    return x.shape[1] > _MAX_COLUMNS or int(continuous.sum()) > _MAX_CONTINUOUS
 
 
 class Resizable(nn.Module):
@@ -73,7 +81,7 @@ class Basis(Resizable):
 
     def fit(self, x: Tensor, treatment: Tensor, intervals: int) -> None:
         """``x`` is (n, covariates), dense or sparse; ``intervals`` is the ramps per covariate."""
-        if x.layout != torch.strided or x.shape[1] > _WIDE:
+        if x.layout != torch.strided or _is_wide(x):
             self._fit_linear(x)
             return
         self.centre, self.pairs, sd = x.mean(0), self.pairs[:, :0], x.std(0)
@@ -121,6 +129,9 @@ class Basis(Resizable):
         evidence = (weighted.T @ z).abs() / (weighted.square().T @ z.square() + 1e-9).sqrt()
         strength, best = evidence.triu(1).flatten().topk(min(_MAX_PRODUCTS, evidence.numel()))
         best = best[strength > math.sqrt(2 * math.log(max(evidence.numel() / 2, 50)))]
+        everything = torch.ones_like(evidence).triu(1).flatten().nonzero()[:, 0]
+        if len(everything) <= min(_FEW_PAIRS, len(x) / 20):
+            best = everything  # affordable, and an interaction may be spread thinly over many
         self.pairs = torch.stack([best // len(sd), best % len(sd)])
         typical = sd[self.pairs].prod(0)
         floor = torch.cat([torch.where(self.scale > 0, 1 / self.scale, 0), 0.5 * typical])

@@ -53,7 +53,8 @@ def fit_baseline(name: str, x: Any, treated: np.ndarray, *, seed: int = 0) -> Li
     if name == "pca":
         return components
     logistic = fit_logistic(components(x), treated)
-    return LinearScore(logistic.weights @ axes, logistic.weights @ components.bias + logistic.bias)
+    on_components = np.asarray(logistic.weights)
+    return LinearScore(on_components @ axes, logistic.bias - on_components @ axes @ centre)
 
 
 def fit_logistic(x: Any, treated: np.ndarray, *, inverse_penalty: float = 1e6) -> LinearScore:

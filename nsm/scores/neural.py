@@ -49,11 +49,6 @@ def train_network(
         for option in net or {}:
             check_choice("network option", option, list(signature(AdaptiveNet).parameters)[1:])
 
-    def make_net(columns: int) -> ScoreNet:
-        made = net(columns) if callable(net) else AdaptiveNet(columns, **(net or {}))
-        made.n_training_rows = len(treated)
-        return made
-
     with (
         quiet_lightning(),
         torch.random.fork_rng(devices=[]),
@@ -61,7 +56,7 @@ def train_network(
     ):
         torch.default_generator.manual_seed(seed)
         module = PropensityModule(
-            make_net,
+            net if callable(net) else partial(AdaptiveNet, **(net or {})),
             optimizer=partial(torch.optim.Adam, lr=LEARNING_RATE, betas=(0.9, 0.99), fused=True),
             scheduler=partial(
                 torch.optim.lr_scheduler.OneCycleLR,

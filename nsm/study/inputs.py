@@ -46,7 +46,7 @@ class Table:
                 raise NsmError("column_names is for arrays. Rename the table's columns instead.")
             return cls(data.copy(deep=not _COPIES_ON_WRITE))
         if np.ma.isMaskedArray(data):
-            data = data.astype(np.float64).filled(np.nan)
+            data = np.ma.filled(data.astype(np.float64), np.nan)
         data = data if sparse.issparse(data) else np.asarray(data)
         if data.ndim != 2:
             raise NsmError(
@@ -80,9 +80,8 @@ class Table:
         columns = self.columns
 
         def is_position(item: Any) -> bool:
-            return (
-                self.by_position and isinstance(item, int | np.integer) and 0 <= item < len(columns)
-            )
+            is_number = isinstance(item, int | np.integer)
+            return self.by_position and is_number and item in range(len(columns))
 
         return [columns[item] if is_position(item) else item for item in as_list(references)]
 

@@ -276,7 +276,7 @@ class Match:
         subgroups: Any = None,
         overwrite: bool = False,
     ) -> Path:
-        """Write one self-contained HTML page. ``subgroups`` names columns to split the effect by."""
+        """Write a self-contained HTML page. ``subgroups`` are columns to split the effect by."""
         effect, tables = self._effect_if_any(outcome, adjust, level, population), []
         for by in as_list(subgroups):
             table, doubts = self._estimation.subgroups(outcome, by, adjust, level, population)

@@ -10,12 +10,13 @@ from scipy import sparse
 
 from nsm.data import roles
 from nsm.data.column_codes import as_labels, as_numbers, looks_like_identifier
-from nsm.data.encoding import Expansion, Scaling
+from nsm.data.encoding import Expansion, Scaling, scale_full_columns
 from nsm.errors import NsmError, counted
 from nsm.study.inputs import Table
 from nsm.study.settings import Settings
 
 _WIDE = 256
+_MAX_DENSE_COLUMNS = 1200
 _SPARSE_DENSITY = 0.2
 _MAX_CELLS_TO_DENSIFY = 20_000_000
 
@@ -45,9 +46,9 @@ class Sample:
         return self.expansion.names if self.expansion else list(map(str, self.covariates))
 
     def scaled(self, dtype: type) -> Any:
-        """``x`` as models take it: standardised if dense, and as it is if sparse."""
+        """``x`` as models take it: standardised, except for its mostly zero columns if sparse."""
         if sparse.issparse(self.x):
-            return self.x.astype(dtype)
+            return scale_full_columns(self.x).astype(dtype)
         return Scaling.fit(self.x).apply(self.x, dtype)
 
     @cached_property
@@ -73,7 +74,7 @@ class Sample:
         values = self.table.column(name, role).iloc[self.rows]
         if roles.is_text(values):
             codes, labels = as_labels(values)
-            values = pd.Series(np.append(labels.to_numpy(), None)[codes])
+            values = pd.Series(np.array([*labels, None], dtype=object)[codes])
         codes, levels = pd.factorize(values, sort=True)
         missing = codes < 0
         return np.where(missing, len(levels), codes), [*levels, *["(missing)"] * int(missing.any())]
@@ -151,12 +152,18 @@ def covariate_matrix(
     """For ascending ``rows``. Its content, not how it was passed, decides whether it is sparse."""
     if expansion is not None:
         x = expansion.apply(_take(table.frame[covariates], rows))
-        mostly_zero = x.shape[1] > _WIDE and np.count_nonzero(x) < _SPARSE_DENSITY * x.size
-        return sparse.csr_array(x) if mostly_zero else x
+        return sparse.csr_array(x) if _belongs_sparse(x) else x
     x = table.matrix[rows][:, pd.Index(table.matrix_columns).get_indexer(covariates)]
-    cells = x.shape[0] * x.shape[1]
-    narrow_or_full = x.shape[1] <= _WIDE or x.nnz >= _SPARSE_DENSITY * cells
-    return x.toarray(order="F") if narrow_or_full and cells <= _MAX_CELLS_TO_DENSIFY else x
+    too_large = x.shape[0] * x.shape[1] > _MAX_CELLS_TO_DENSIFY
+    return x if too_large or _belongs_sparse(x) else x.toarray(order="F")
+
+
+def _belongs_sparse(x: Any) -> bool:
+    """Mostly zeros, and wide by more than the dummies of a few categories."""
+    rows, columns = x.shape
+    if columns <= _WIDE or (x != 0).sum() >= _SPARSE_DENSITY * rows * columns:
+        return False
+    return columns > _MAX_DENSE_COLUMNS or int(np.count_nonzero((x > 1).sum(axis=0))) > _WIDE / 2
 
 
 def reorder(x: Any, order: np.ndarray) -> Any:

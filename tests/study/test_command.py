@@ -58,7 +58,7 @@ def test_awkward_labels_stay_text(command, cohort, tmp_path):
     cohort["id"] = [f"{number:05d}" for number in range(400)]
     cohort["site"] = cohort["site"].replace({"north": "=cmd|x, 'n'"})
     cohort.rename(columns=names).to_csv(tmp_path / "odd.csv", index=False)
-    options = "--score logistic --exact site --subgroups site --caliper".split()
+    options = ["--score", "logistic", "--exact", "site", "--subgroups", "site", "--caliper"]
     assert command(*options, "=1+1=4", file=tmp_path / "odd.csv") == 0
     assert "<script>alert" not in (tmp_path / "out" / "report.html").read_text()
     assert pd.read_csv(tmp_path / "out" / "pairs.csv", dtype=str)["unit"][0] == "00001"

@@ -4,9 +4,10 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import sparse
 
 from nsm import NsmError, NsmWarning
-from nsm.data.encoding import Encoder, Expansion
+from nsm.data.encoding import Encoder, Expansion, scale_full_columns
 
 TABLE = pd.DataFrame(
     {
@@ -43,6 +44,13 @@ def test_the_stored_encoding_is_replayed_on_new_rows():
     np.testing.assert_allclose(encoder.transform(TABLE)[:, 0], np.array([-3, -1, -1, 5]) / 3)
     with pytest.warns(NsmWarning, match="'z', unseen in training"):
         restored.transform(TABLE.assign(site="z"))
+
+
+def test_only_the_full_columns_of_a_sparse_matrix_are_standardised():
+    matrix = sparse.csr_array([[0, 10, 0], [7, 10, 0], [0, 40, 0], [0, 20, 3.0]])
+    expected = matrix.toarray()
+    expected[:, 1] = (expected[:, 1] - 20) / np.sqrt(150)
+    np.testing.assert_allclose(scale_full_columns(matrix).toarray(), expected)
 
 
 @pytest.mark.parametrize(

@@ -34,11 +34,11 @@ def test_it_fits_less_noise_than_logistic_regression():
 
 
 def test_wide_sparse_data_is_never_made_dense(monkeypatch, tmp_path):
-    cohort = sparse_cohort(1500, columns=1000, per_row=20, seed=0)
+    cohort = sparse_cohort(1500, columns=1500, per_row=20, seed=0)
     to_array = sparse.csr_array.toarray
 
     def guarded(matrix, *args, **kwargs):
-        assert matrix.shape[1] < 1000 or matrix.shape[0] < 100
+        assert matrix.shape[1] < 1500 or matrix.shape[0] < 100
         return to_array(matrix, *args, **kwargs)
 
     monkeypatch.setattr(sparse.csr_array, "toarray", guarded)

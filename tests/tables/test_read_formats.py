@@ -136,5 +136,5 @@ def test_declared_missing_codes_are_missing(tmp_path):
 def test_an_absent_library_is_explained(tmp_path, monkeypatch):
     WRITERS["sav"](FRAME, tmp_path / "t.sav")
     monkeypatch.setitem(sys.modules, "pyreadstat", None)
-    with pytest.raises(NsmError, match="library for this format is missing.*pyreadstat"):
+    with pytest.raises(NsmError, match=r"library for this format is missing.*pyreadstat"):
         read_table(tmp_path / "t.sav")
