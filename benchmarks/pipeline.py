@@ -19,7 +19,7 @@ from nsm.data.simulate import interaction_cohort, sparse_cohort
 MILLION = 1_000_000
 
 
-def _load_libraries(*, neural: bool) -> None:
+def load_libraries(*, neural: bool) -> None:
     """The baseline's imports are not timed, so neither are ours."""
     names = ["nsm.study.api", "faiss", "lightgbm", "nsm.report.page"]
     for name in names + ["nsm.scores.neural", "torch._dynamo"] * neural:
@@ -42,7 +42,7 @@ def logistic_and_kd_tree(rows: int, stopwatch: Stopwatch) -> None:
 
 
 def study(score: str, rows: int, stopwatch: Stopwatch, *, report: bool = False) -> None:
-    _load_libraries(neural=score == "neural")
+    load_libraries(neural=score == "neural")
     table = _table(rows)
     with tempfile.TemporaryDirectory() as folder, stopwatch:
         m = nsm.match(table, treatment="treated", outcome="y", score=score)
@@ -58,7 +58,7 @@ def study(score: str, rows: int, stopwatch: Stopwatch, *, report: bool = False) 
 
 
 def sparse_study(rows: int, stopwatch: Stopwatch) -> None:
-    _load_libraries(neural=True)
+    load_libraries(neural=True)
     cohort = sparse_cohort(rows)
     with tempfile.TemporaryDirectory() as folder, stopwatch:
         m = nsm.match(cohort.covariates, treatment=cohort.treatment, outcome=cohort.outcome)
@@ -68,7 +68,7 @@ def sparse_study(rows: int, stopwatch: Stopwatch) -> None:
     require(abs(effect.estimate - 2) <= 0.1, "the estimate is within 0.1")
 
 
-def save_trained_scores(path: Path, rows: int) -> None:
+def save_trained_scores(path: Path, rows: int, stopwatch: Stopwatch) -> None:
     """The default network's five-column score, for the search benchmarks."""
     from nsm.scores import neural
 

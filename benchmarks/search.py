@@ -1,11 +1,5 @@
-"""Search and matching against SciPy's KD-tree. Run alone with ``python -m benchmarks.search``.
+"""Search and matching against SciPy's KD-tree."""
 
-To measure other scores, such as a trained network's, save ``score`` (n, d), ``logit`` (n,) and
-``treated`` (n,) with ``numpy.savez`` and pass the file to ``cases`` or to ``--scores``.
-"""
-
-import argparse
-import sys
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from pathlib import Path
@@ -16,7 +10,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 from scipy.special import logit as logit_of
 
-from benchmarks.harness import Case, Stopwatch, require, run
+from benchmarks.harness import Case, Stopwatch, require
 from nsm.data.simulate import interaction_cohort
 from nsm.matching import Caliper, Matches, match_units, measure_recall, nearest
 
@@ -198,20 +192,3 @@ def _constrained_cases(name: str, source: Source) -> Iterator[Case]:
         yield Case(
             f"{name}: {column} caliper and 1,000 strata", job, MILLION, plain, 2, scales=True
         )
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--size", type=float, default=1.0, help="multiplies the rows")
-    parser.add_argument("--repeats", type=int, default=1, help="runs of which the quickest counts")
-    parser.add_argument("--only", default="", help="run the cases whose names hold this text")
-    parser.add_argument("--scores", type=Path, nargs="*", default=[], help=".npz files of scores")
-    options = parser.parse_args()
-    chosen = [c for c in cases({p.stem: p for p in options.scores}) if options.only in c.name]
-    if not chosen:
-        parser.error(f"no case's name holds '{options.only}'")
-    sys.exit(0 if run(chosen, size=options.size, repeats=options.repeats) else 1)
-
-
-if __name__ == "__main__":
-    main()

@@ -10,6 +10,7 @@ from scipy import sparse
 from nsm.data.column_codes import ColumnCode
 from nsm.data.roles import check_columns
 from nsm.errors import NsmError, counted
+from nsm.threads import for_blocks, in_threads
 
 MAX_CELLS = 2_000_000_000
 
@@ -65,6 +66,24 @@ class Expansion:
         return matrix
 
 
+def with_contiguous_columns(frame: pd.DataFrame) -> pd.DataFrame:
+    """The same table. One made from a row-major array is many times slower to read by column."""
+    strided = [
+        name
+        for name, values in frame.items()
+        if isinstance(values.dtype, np.dtype)
+        and values.dtype.kind == "f"
+        and not values.to_numpy().flags.c_contiguous
+    ]
+    if not strided:
+        return frame
+    source = frame[strided].to_numpy()
+    copy = np.empty(source.shape, source.dtype, order="F")
+    for_blocks(lambda rows: np.copyto(copy[rows], source[rows]), *source.shape)
+    copied = pd.DataFrame(copy, frame.index, strided, copy=False)
+    return pd.concat([frame.drop(columns=strided), copied], axis=1)[list(frame.columns)]
+
+
 def is_two_valued(column: np.ndarray) -> bool:
     """Whether the column holds at most two distinct values."""
     if len(np.unique(column[:50])) > 2:
@@ -82,21 +101,26 @@ class Scaling:
     @classmethod
     def fit(cls, matrix: np.ndarray) -> "Scaling":
         """Two-valued columns become 0/1; the others get mean 0 and SD 1."""
-        moments = [
-            (column.min(), np.ptp(column))
-            if is_two_valued(column)
-            else (column.mean(), column.std())
-            for column in matrix.T
-        ]
+
+        def moments_of(j: int) -> tuple[float, float]:
+            column = matrix[:, j]
+            if is_two_valued(column):
+                return column.min(), np.ptp(column)
+            return column.mean(), column.std()
+
+        moments = list(in_threads(moments_of, range(matrix.shape[1])))
         centre, scale = np.array(moments, dtype=np.float64).reshape(-1, 2).T
         return cls(centre, np.where(scale > 0, scale, 1.0))
 
     def apply(self, matrix: np.ndarray, dtype: type = np.float32) -> np.ndarray:
         """Shape (n, D), row-major, so that a batch of rows is cheap to fetch."""
         scaled: np.ndarray = np.empty(matrix.shape, dtype=dtype)
-        step = max(64, 100_000 // max(1, matrix.shape[1]))
-        for start in range(0, len(matrix), step):
-            scaled[start : start + step] = (matrix[start : start + step] - self.centre) / self.scale
+
+        def scale(rows: slice) -> None:
+            block = matrix[rows] - self.centre
+            scaled[rows] = np.divide(block, self.scale, out=block)
+
+        for_blocks(scale, *matrix.shape)
         return scaled
 
 

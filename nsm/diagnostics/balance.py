@@ -18,6 +18,7 @@ from nsm.diagnostics.moments import (
     weighted_sums,
 )
 from nsm.errors import NsmError, check_choice, counted
+from nsm.threads import in_threads
 
 ESTIMANDS = ("att", "atc", "ate")
 
@@ -132,8 +133,11 @@ def _unweighted_gap(first: np.ndarray, second: np.ndarray) -> float:
     few, many = sorted((np.sort(first), np.sort(second)), key=len)
     steps = np.flatnonzero(np.r_[True, few[1:] != few[:-1], True])
     values, reached = few[steps[:-1]], steps / len(few)
-    below = np.searchsorted(many, values, "left") / len(many) - reached[:-1]
-    above = np.searchsorted(many, values, "right") / len(many) - reached[1:]
+    ranks = np.searchsorted(many, values, "left")
+    below = ranks / len(many) - reached[:-1]
+    tied = many.take(ranks, mode="clip") == values
+    ranks[tied] = np.searchsorted(many, values[tied], "right")
+    above = ranks / len(many) - reached[1:]
     return float(max(np.abs(below).max(), np.abs(above).max()))
 
 
@@ -143,12 +147,13 @@ def _dense_ks(
     signed = signed_shares(after, len(x))
     matched = np.flatnonzero(signed)
     signed = signed[None, matched]
-    ks = np.empty((2, len(columns)))
-    for position, column in enumerate(columns):
+
+    def of_column(column: int) -> tuple[float, float]:
         values = np.ascontiguousarray(x[:, column])
-        ks[0, position] = _unweighted_gap(values[before[0].rows], values[before[1].rows])
-        ks[1, position] = _largest_gap(values[matched], signed)[0]
-    return ks
+        unweighted = _unweighted_gap(values[before[0].rows], values[before[1].rows])
+        return unweighted, _largest_gap(values[matched], signed)[0]
+
+    return np.array(list(in_threads(of_column, columns.tolist()))).reshape(-1, 2).T
 
 
 def _sparse_ks(

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from nsm.threads import for_blocks
+
 _CLIP_SDS = 5.0
 _MAX_RAMPS = 700
 _STRONGEST = 10  # covariates whose products are tried
 _SCREENED_PAIRS = 15
-_BLOCK = 20_000
 
 
 def relevance_regression(
@@ -166,12 +167,12 @@ class AdditiveRegression:
         used = np.unique(self._ramps.column[self._main != 0])
         wanted = self._on_products != 0
         prediction = np.full(len(x), self._intercept)
-        for start in range(0, len(x), _BLOCK):
-            z, part = (
-                self._standardise(x[start : start + _BLOCK]),
-                prediction[start : start + _BLOCK],
-            )
-            part += self._ramps.curves(z, self._main, used).sum(axis=1)
+
+        def add(rows: slice) -> None:
+            z = self._standardise(x[rows])
+            prediction[rows] += self._ramps.curves(z, self._main, used).sum(axis=1)
             if wanted.any():
-                part += self._products(z, wanted) @ self._on_products[wanted]
+                prediction[rows] += self._products(z, wanted) @ self._on_products[wanted]
+
+        for_blocks(add, len(x), 8)
         return prediction * self._y_sd

@@ -3,7 +3,7 @@
 import numpy as np
 
 from nsm.matching.arrays import group_order, offsets_of, ranges, run_starts
-from nsm.matching.threads import in_threads
+from nsm.threads import in_threads
 
 CELL_SIZE = 32
 _POINTS_PER_SORT = 1 << 16

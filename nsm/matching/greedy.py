@@ -16,9 +16,9 @@ from nsm.matching.line import LineIndex
 from nsm.matching.points import Points
 from nsm.matching.pool import Pool, distinct_queries
 from nsm.matching.scalar_greedy import ScalarTurns
-from nsm.matching.threads import in_threads, thread_count
 from nsm.matching.ties import sort_ties
 from nsm.progress import progress
+from nsm.threads import in_threads, thread_count
 
 _SHORT_LIST = 4
 _LONG_LIST = 20

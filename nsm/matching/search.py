@@ -16,9 +16,9 @@ from nsm.matching.index import Index
 from nsm.matching.options import check_whole_number
 from nsm.matching.points import Points, Score, as_score, take_rows
 from nsm.matching.pool import Limits, Pool, distinct_queries
-from nsm.matching.threads import in_threads
 from nsm.matching.ties import TiedRows
 from nsm.progress import progress
+from nsm.threads import in_threads
 
 MAX_TIED_PAIRS = 20_000_000
 _PAIRS_PER_BATCH = 1 << 18

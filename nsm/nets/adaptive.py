@@ -134,7 +134,7 @@ class AdaptiveNet(Resizable, ScoreNet):
     def _first_layer(self, x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         """(members, layer width, n), and each penalty's correction to the logit, (penalties, n)."""
         correction = self._correction()
-        both = self.basis.project(x, torch.cat([weights.flatten(1), correction], dim=1)).T
+        both = self.basis.project(x, torch.cat([weights.flatten(1), correction], dim=1))
         layer, shifts = both.split([weights[0].numel(), correction.shape[1]])
         return layer.reshape(*weights.shape[1:], -1), shifts
 
@@ -161,6 +161,10 @@ class AdaptiveNet(Resizable, ScoreNet):
     def score(self, x: Tensor) -> Tensor:
         layer, logit = self._chosen_layer_and_logit(x)
         return torch.cat([logit[:, None], self._linear_part(x, layer).T @ self.mixing], dim=1)
+
+    def score_and_logit(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        score = self.score(x)
+        return score, score[:, 0]
 
     @torch.no_grad()
     def first_layer_axes(self) -> Tensor:

@@ -30,6 +30,10 @@ class ScoreNet(nn.Module, ABC):
     def score(self, x: Tensor) -> Tensor:
         """The balancing score: ``(n, columns) -> (n, score width)``."""
 
+    def score_and_logit(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Both at once. Override it if they share work that is worth doing only once."""
+        return self.score(x), self(x)
+
     def score_weights(self) -> Tensor | None:
         """``W`` of shape ``(score width, columns)`` if the score is ``W x + b``, else None."""
         return None

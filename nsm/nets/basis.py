@@ -16,6 +16,7 @@ _MAX_COLUMNS = 1200
 _COMPONENTS = 16
 _MAX_PRODUCTS = 32
 _FEW_PAIRS = 200
+_ROWS_IN_CACHE = 512
 
 
 def _is_wide(x: Tensor) -> bool:
@@ -114,9 +115,10 @@ class Basis(Resizable):
 
     def _standardise(self, x: Tensor, floor: Tensor) -> None:
         ramps = self._ramps(x)
-        spread = torch.maximum(ramps.std(0), floor)
+        mean = ramps.mean(0)
+        spread = torch.maximum(ramps.sub_(mean).norm(dim=0) / math.sqrt(len(x) - 1), floor)
         self.scale = torch.where(spread > 0, 1 / spread, 0)
-        self.offset = -ramps.mean(0) * self.scale
+        self.offset = -mean * self.scale
 
     def _add_products(self, x: Tensor, treatment: Tensor) -> None:
         """Gradient descent is slow to find a pure interaction, so pairs are screened directly."""
@@ -180,11 +182,16 @@ class Basis(Resizable):
         return (x @ self.components[:, :count] + self.component_offset[:count]) * share
 
     def project(self, x: Tensor, weights: Tensor) -> Tensor:
-        """``features(x) @ weights``: (n, covariates), (width, m) -> (n, m)."""
+        """``(features(x) @ weights).T``: (n, covariates), (width, m) -> (m, n)."""
         if self.is_linear:
             bias = torch.cat([self.offset, self.component_offset]) @ weights
-            return x @ self.on_inputs(weights) + bias
-        return torch.addmm(self.offset @ weights, self._ramps(x), weights * self.scale[:, None])
+            return (x @ self.on_inputs(weights) + bias).T
+        # On a CPU this layout multiplies twice as fast, and the ramps should fit its cache.
+        bias, on_ramps = (self.offset @ weights)[:, None], weights.T.contiguous() * self.scale
+        parts = x.to_dense().split(_ROWS_IN_CACHE) if x.is_cpu else [x]
+        return torch.cat(
+            [torch.addmm(bias, on_ramps, self._ramps(part).T) for part in parts], dim=1
+        )
 
     def on_inputs(self, weights: Tensor) -> Tensor:
         """Weights on a linear basis as weights on the covariates: (width, m) -> (covariates, m)."""
@@ -193,7 +200,7 @@ class Basis(Resizable):
 
     def features(self, x: Tensor) -> Tensor:
         """The standardised features of a basis with ramps: (n, width)."""
-        return self._ramps(x) * self.scale + self.offset
+        return self._ramps(x).mul_(self.scale).add_(self.offset)
 
     def _ramps(self, x: Tensor) -> Tensor:
         # Gathering rows of the transpose is several times faster than gathering columns.

@@ -8,12 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from nsm.errors import NsmError
+from nsm.threads import for_blocks
 
 PROPENSITY_BASELINES = ("logistic", "pca_logistic")
 _COMPONENTS = 5
 _MAX_MAHALANOBIS_COLUMNS = 5000
 _CELLS_WORTH_FLOAT32 = 2_000_000
-_BLOCK = 4096
 
 
 @dataclass(frozen=True)
@@ -30,12 +30,15 @@ class LinearScore:
         if sparse.issparse(x):
             return x @ self.weights.T + self.bias
         # einsum gives equal rows equal scores to the last bit; BLAS does not, and ties matter.
-        subscripts, blocks = "ij,kj->ik", range(0, len(x), _BLOCK)
-        parts = [
-            np.einsum(subscripts, np.ascontiguousarray(x[i : i + _BLOCK], np.float64), self.weights)
-            for i in blocks
-        ]
-        return np.concatenate(parts) + self.bias
+        weights, scores = self.weights, np.empty((len(x), len(self.weights)))
+
+        def project(rows: slice) -> None:
+            scores[rows] = np.einsum(
+                "ij,kj->ik", np.ascontiguousarray(x[rows], np.float64), weights
+            )
+
+        for_blocks(project, *x.shape)
+        return scores + self.bias
 
 
 def fit_baseline(name: str, x: Any, treated: np.ndarray, *, seed: int = 0) -> LinearScore:

@@ -21,15 +21,21 @@ from nsm.training import PropensityModule, embed
 from nsm.training.quiet import quiet_lightning
 
 LEARNING_RATE = 0.01
+_MANY_ROWS = 20_000
 _ROWS_TO_LOOK_FOR_COPIES = 50_000
 
 
 def training_plan(rows: int) -> tuple[int, int]:
-    """The batch size and the number of steps. Past 100,000 rows the cost stops growing."""
-    if rows <= 20_000:
-        return math.ceil(rows / math.ceil(rows / 512)), 400
-    steps = min(800, 400 + rows // 250)
-    return math.ceil(rows / math.ceil(rows / 1024)), steps
+    """The batch size and the number of steps. The cost stops growing with the rows."""
+    most, steps = (512, 400) if rows <= _MANY_ROWS else (1024, 500)
+    return math.ceil(rows / math.ceil(rows / most)), steps
+
+
+def default_options(x: Any) -> dict[str, Any]:
+    """With hundreds of rows for each column the penalty matters little, so fewer are tried."""
+    rows, columns = x.shape
+    plentiful = rows > _MANY_ROWS and rows > 500 * columns
+    return {"folds": 2, "penalties": (0.45, 1.0)} if plentiful else {}
 
 
 def train_network(
@@ -56,7 +62,7 @@ def train_network(
     ):
         torch.default_generator.manual_seed(seed)
         module = PropensityModule(
-            net if callable(net) else partial(AdaptiveNet, **(net or {})),
+            net if callable(net) else partial(AdaptiveNet, **{**default_options(x), **(net or {})}),
             optimizer=partial(torch.optim.Adam, lr=LEARNING_RATE, betas=(0.9, 0.99), fused=True),
             scheduler=partial(
                 torch.optim.lr_scheduler.OneCycleLR,

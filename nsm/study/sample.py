@@ -10,10 +10,11 @@ from scipy import sparse
 
 from nsm.data import roles
 from nsm.data.column_codes import as_labels, as_numbers, looks_like_identifier
-from nsm.data.encoding import Expansion, Scaling, scale_full_columns
+from nsm.data.encoding import Expansion, Scaling, scale_full_columns, with_contiguous_columns
 from nsm.errors import NsmError, counted
 from nsm.study.inputs import Table
 from nsm.study.settings import Settings
+from nsm.threads import for_blocks, in_threads
 
 _WIDE = 256
 _MAX_DENSE_COLUMNS = 1200
@@ -126,10 +127,13 @@ def build_sample(table: Table, settings: Settings, covariates: Any, exclude: Any
     chosen = chosen or list(dict.fromkeys(s.score_columns))
     if not chosen:
         raise NsmError("No column is left to be a covariate. " + " ".join(warnings))
-    expansion = (
-        None if table.matrix is not None else Expansion.fit(_take(table.frame[chosen], kept))
-    )
-    x = covariate_matrix(table, chosen, expansion, kept)
+    if table.matrix is None:
+        columns = with_contiguous_columns(_take(table.frame[chosen], kept))
+        expansion = Expansion.fit(columns)
+        x = _in_best_form(expansion.apply(columns))
+        del columns
+    else:
+        expansion, x = None, covariate_matrix(table, chosen, None, kept)
 
     if s.id is None:
         order = _order_by_content(x, treated)
@@ -149,11 +153,17 @@ def _take(frame: pd.DataFrame, rows: np.ndarray) -> pd.DataFrame:
 def covariate_matrix(
     table: Table, covariates: list[Any], expansion: Expansion | None, rows: np.ndarray
 ) -> Any:
-    """For ascending ``rows``. Its content, not how it was passed, decides whether it is sparse."""
+    """The covariates of ``rows``, which ascend."""
     if expansion is not None:
-        x = expansion.apply(_take(table.frame[covariates], rows))
+        return _in_best_form(expansion.apply(_take(table.frame[covariates], rows)))
+    positions = pd.Index(table.matrix_columns).get_indexer(covariates)
+    return _in_best_form(table.matrix[rows][:, positions])
+
+
+def _in_best_form(x: Any) -> Any:
+    """Content, and not how the data was passed, decides between dense and sparse."""
+    if not sparse.issparse(x):
         return sparse.csr_array(x) if _belongs_sparse(x) else x
-    x = table.matrix[rows][:, pd.Index(table.matrix_columns).get_indexer(covariates)]
     too_large = x.shape[0] * x.shape[1] > _MAX_CELLS_TO_DENSIFY
     return x if too_large or _belongs_sparse(x) else x.toarray(order="F")
 
@@ -171,8 +181,7 @@ def reorder(x: Any, order: np.ndarray) -> Any:
     if sparse.issparse(x):
         return x[order]
     if (np.diff(order) != 1).any():
-        for column in x.T:
-            column[:] = column.take(order)
+        list(in_threads(lambda column: np.copyto(column, column.take(order)), list(x.T)))
     return x
 
 
@@ -194,9 +203,10 @@ def _order_by_content(x: Any, treated: np.ndarray) -> np.ndarray:
         key += x @ direction[:-1]
     else:
         # Column by column, since BLAS would round a row differently depending on its position.
-        for start in range(0, len(key), 32_768):
-            part = key[start : start + 32_768]
-            for column, weight in zip(x[start : start + 32_768].T, direction, strict=False):
-                part += column * weight
+        def project(rows: slice) -> None:
+            for column, weight in zip(x[rows].T, direction, strict=False):
+                key[rows] += column * weight
+
+        for_blocks(project, len(key), 2)
     order = np.argsort(key)
     return order if np.diff(key[order]).all() else np.argsort(key, kind="stable")

@@ -8,6 +8,7 @@ from typing import TypeVar
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+_CELLS_IN_CACHE = 100_000
 _MOST_THREADS = 8  # each holds a batch in memory, and they queue for the lock between calls
 
 
@@ -28,3 +29,9 @@ def in_threads(work: Callable[[Item], Result], items: Sequence[Item]) -> Iterato
         return
     with ThreadPoolExecutor(threads) as executor:
         yield from executor.map(work, items)
+
+
+def for_blocks(work: Callable[[slice], object], rows: int, width: int) -> None:
+    """Call ``work`` on each slice of a (rows, width) matrix; a slice fits the processor's cache."""
+    step = max(64, _CELLS_IN_CACHE // max(1, width))
+    list(in_threads(work, [slice(start, start + step) for start in range(0, rows, step)]))
