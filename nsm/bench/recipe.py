@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import signal
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cache, partial
@@ -111,6 +112,12 @@ def train(
         raise NsmError(f"The trainer's options cannot be used: {error}") from error
     except SIGTERMException as error:  # left alone, it would exit as though all were well
         raise NsmError("The run was told to stop. Repeat the command to resume it.") from error
+    except SystemExit as error:
+        if not isinstance(error.__context__, KeyboardInterrupt):
+            raise
+        # Lightning turns Ctrl-C into an exit, and leaves later ones ignored.
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        raise KeyboardInterrupt from None
 
 
 def _train_together(

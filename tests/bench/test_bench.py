@@ -1,4 +1,5 @@
 import json
+import signal
 import subprocess
 import sys
 import time
@@ -17,6 +18,7 @@ from nsm.bench.tables import summarise
 from nsm.cli.main import main
 from nsm.configs import find_config
 from nsm.datamodules import SimulatedDataModule
+from nsm.training.stacked_mlp import StackedMLP
 
 DATA = {"kind": "interaction", "rows": 300, "columns": 6}
 SHORT = {"trainer.max_epochs": 3, "optimizer.lr": 0.1}
@@ -245,6 +247,17 @@ def test_a_killed_benchmark_resumes_with_nothing_lost_or_repeated(saved, tmp_pat
     pd.testing.assert_frame_equal(bench.run(bench.load_plan(path), out).runs, whole.runs)
     assert all(part.exists() for part in parts)
     assert len(list(out.glob("parts/*"))) == 4
+
+
+@pytest.mark.parametrize(("stop", "status"), [(signal.SIGTERM, 1), (signal.SIGINT, 130)])
+def test_a_signal_during_training_is_no_success(saved, tmp_path, monkeypatch, stop, status):
+    monkeypatch.setattr(StackedMLP, "set_gradients", lambda *_: signal.raise_signal(stop))
+    handler = signal.getsignal(signal.SIGTERM)
+    try:
+        assert main(["bench", saved(config(NETWORKS)), "--out", str(tmp_path / "out")]) == status
+    finally:
+        signal.signal(signal.SIGTERM, handler)
+    assert not list(tmp_path.glob("out/parts/*"))
 
 
 def test_jobs_give_what_one_process_gives(tmp_path, whole):
