@@ -21,7 +21,7 @@ MILLION = 1_000_000
 
 def load_libraries(*, neural: bool) -> None:
     """The baseline's imports are not timed, so neither are ours."""
-    names = ["nsm.study.api", "faiss", "lightgbm", "nsm.report.page"]
+    names = ["nsm.study.api", "faiss", "lightgbm", "nsm.report.page", "sklearn.utils.extmath"]
     for name in names + ["nsm.scores.neural", "torch._dynamo"] * neural:
         importlib.import_module(name)
     warnings.simplefilter("ignore", nsm.NsmWarning)

@@ -15,7 +15,9 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 from torch import nn
 from torch.nn import functional
 
+import nsm
 from benchmarks.harness import Case, Stopwatch, require
+from benchmarks.pipeline import load_libraries
 from nsm import bench
 from nsm.bench.runner import STACK_SIZE
 from nsm.cli import lightning
@@ -102,6 +104,16 @@ def fit_command(rows: int, stopwatch: Stopwatch) -> None:
     require(TimeTraining.epochs == _epochs(rows), "every epoch was trained")
 
 
+def default_study(rows: int, stopwatch: Stopwatch) -> None:
+    """``nsm.match`` and its effect on all of the first draw."""
+    load_libraries(neural=True)
+    cohort = ACIC2016DataModule().raw()
+    with stopwatch:
+        effect = nsm.match(cohort.covariates, cohort.treatment, cohort.outcome).effect()
+    require(abs(effect.estimate - cohort.true_att()) < 0.3, "the estimate is near the truth")
+
+
 def cases() -> Iterator[Case]:
     yield Case("nsm bench acic2016, time per run", stacked_run, ACIC_ROWS, bare_loop, ratio=0.4)
     yield Case("nsm fit --config acic2016, training", fit_command, ACIC_ROWS, bare_loop, ratio=2.5)
+    yield Case("nsm.match and effect on acic2016", default_study, ACIC_ROWS, bare_loop, ratio=3)

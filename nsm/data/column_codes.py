@@ -14,7 +14,11 @@ from nsm.errors import NsmError, NsmWarning, counted, listing
 from nsm.tables import check_stray_words
 
 MAX_LEVELS = 1000
-_ID_NAME = re.compile(r"(?i:(^|[^a-z])(id|index|row|rownames?|mrn|unnamed)($|[^a-z]))|[a-z]I[dD]$")
+_ID_NAME = re.compile(
+    r"(?i:(^|[^a-z])((p|e|u|pat|case|u?subj|person|patient)?id|index|row(name)?s?|mrn|seqn|unnamed"
+    r"|patient|subject|participant|person|record)([^a-z]*$|[^a-z](no|number)$)|^id[^a-z])"
+    r"|[a-z]I[dD]$"
+)
 _ISO_DATE = r"\d{4}-\d\d-\d\d([T ].*)?"
 
 
@@ -54,14 +58,17 @@ def as_numbers(values: pd.Series) -> np.ndarray | None:
 def looks_like_identifier(values: pd.Series, name: Hashable) -> bool:
     """Whether a column names its rows, or is free text, and so does not describe them."""
     rows = len(values)
-    if values.dtype.kind in "mMb" or (values.dtype.kind == "f" and (values[:20] % 1 > 0).any()):
+    if values.dtype.kind in "mMb" or (
+        values.dtype.kind == "f" and (values.iloc[:20] % 1 > 0).any()
+    ):
         return False
     numbers = as_numbers(values)
     if numbers is None:
         if not isinstance(values.dtype, pd.CategoricalDtype):
             check_stray_words(values, str(name))
         levels = values.nunique()
-        return levels > max(10, rows / 2) or levels > min(max(60, rows / 10), MAX_LEVELS)
+        wordy = values.iloc[:1000].dropna().astype(str).str.count(" ").mean() >= 4
+        return levels > max(10, rows / 2) or bool(wordy and levels > max(60, rows / 10))
     if rows < 20 or len(np.unique(numbers[:1000])) < min(rows, 1000) or (numbers % 1 != 0).any():
         return False
     counts_rows = np.ptp(numbers) == rows - 1
@@ -81,10 +88,7 @@ class ColumnCode:
     def fit(cls, values: pd.Series, column: Hashable) -> "ColumnCode":
         if values.dtype.kind == "c":
             raise NsmError(f"Column '{column}' holds complex numbers. Leave it out.")
-        try:
-            numbers = as_numbers(values)
-        except TypeError as error:
-            raise NsmError(f"Column '{column}' holds lists or the like. Leave it out.") from error
+        numbers = as_numbers(values)
         if numbers is not None:
             missing = np.isnan(numbers)
             fill = 0.0
@@ -102,8 +106,8 @@ class ColumnCode:
         if len(levels) > min(MAX_LEVELS, max(10, len(values) / 2)):
             raise NsmError(
                 f"Column '{column}' has {len(levels):,} different texts in {len(values):,} rows, "
-                "so it looks like an id or free text. Leave it out of the covariates, or group "
-                f"its values into at most {MAX_LEVELS:,} categories."
+                "too many for dummies. If it is an id or free text, exclude it. If not, match "
+                "exactly on it and leave it out of the covariates, or group its values."
             )
         return cls(column, levels, 0.0, int((codes < 0).sum()))
 

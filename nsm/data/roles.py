@@ -1,6 +1,8 @@
 """Which column is the treatment, the outcome, the id or a covariate, and whether it can be."""
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -19,6 +21,7 @@ _OBVIOUS_LABELS = (
     ("control", "treatment"),
     ("untreated", "treated"),
 )
+_positions: ContextVar[np.ndarray | None] = ContextVar("positions", default=None)
 
 
 def as_list(names: Any) -> list[Any]:
@@ -85,7 +88,10 @@ def missing_mask(values: pd.Series) -> np.ndarray:
     """True where a value is absent, or is text that says so. Shape (n,)."""
     missing = values.isna().to_numpy()
     if is_text(values):
-        codes, labels = pd.factorize(values)
+        try:
+            codes, labels = pd.factorize(values)
+        except TypeError:
+            raise NsmError(f"Column '{values.name}' holds lists or the like. Exclude it.") from None
         said = np.asarray(
             is_missing_text(pd.Series([str(label) for label in labels], dtype=object))
         )
@@ -93,9 +99,21 @@ def missing_mask(values: pd.Series) -> np.ndarray:
     return missing
 
 
+@contextmanager
+def counting_rows_of(positions: np.ndarray) -> Iterator[None]:
+    """Inside the block, messages about a subset of a table give the whole table's row numbers."""
+    token = _positions.set(positions)
+    try:
+        yield
+    finally:
+        _positions.reset(token)
+
+
 def rows_named(mask: np.ndarray) -> str:
     """``row 3`` or ``rows 3, 8, 9, ...``, counting data rows from 1."""
-    rows = np.flatnonzero(mask)[:4] + 1
+    positions = _positions.get()
+    rows = np.flatnonzero(mask)[:4]
+    rows = 1 + (rows if positions is None else positions[rows])
     shown = ", ".join(map(str, rows[:3])) + (", ..." if len(rows) > 3 else "")
     return f"row {shown}" if len(rows) == 1 else f"rows {shown}"
 

@@ -52,7 +52,13 @@ def learner_for(adjust: Any) -> Learner:
         unseeded = [k for k, v in settings.items() if k.endswith("random_state") and v is None]
         if unseeded:
             model.set_params(**dict.fromkeys(unseeded, seed))
-        model.fit(train.x, train.y)
+        try:
+            model.fit(train.x, train.y)
+        except (TypeError, ValueError) as error:
+            raise NsmError(
+                f"The outcome model {type(model).__name__} cannot be fitted to this data: {error} "
+                "Use another, or adjust='auto'."
+            ) from error
         if hasattr(model, "predict_proba"):
             return lambda x: (model.predict_proba(x) @ model.classes_)[:, None]
         return lambda x: np.reshape(model.predict(x), (-1, 1))

@@ -52,21 +52,19 @@ def approximate_risk_ratio(difference: float, sd: float) -> float:
 def rosenbaum_bounds(
     differences: np.ndarray, gammas: Sequence[float]
 ) -> tuple[pd.DataFrame, float]:
-    """Bounds for Wilcoxon's signed-rank test on pair differences, in the direction observed.
+    """Bounds for Wilcoxon's signed-rank test on pair differences, in the direction of their mean.
 
     Differences all of one size, as from a binary outcome, get McNemar's exact test.
     """
-    differences = differences[differences != 0]
+    differences = differences[differences != 0] * (1 if differences.sum() >= 0 else -1)
     ranks = stats.rankdata(np.abs(differences))
-    positive = ranks[differences > 0].sum()
-    statistic, squares = max(positive, ranks.sum() - positive), ranks @ ranks
+    statistic, squares = ranks[differences > 0].sum(), ranks @ ranks
     total, exact = ranks.sum(), len(np.unique(ranks)) <= 1
 
     def p_value(gamma: float) -> float:
         chance = gamma / (1 + gamma)
         if exact:
-            majority = max((differences > 0).sum(), (differences < 0).sum())
-            return float(stats.binom.sf(majority - 1, len(differences), chance))
+            return float(stats.binom.sf((differences > 0).sum() - 1, len(differences), chance))
         spread = math.sqrt(chance * (1 - chance) * squares)
         return float(stats.norm.sf((statistic - chance * total) / spread))
 

@@ -69,6 +69,8 @@ class AdaptiveNet(Resizable, ScoreNet):
         balance_weight: float = 0.4,
     ) -> None:
         super().__init__()
+        if not isinstance(penalties, tuple | list):
+            raise NsmError(f"penalties must be a list of candidates, such as [{penalties}].")
         for option, value, least in (
             ("score_width", score_width, 1),
             ("folds", folds, 2),

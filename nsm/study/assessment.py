@@ -108,17 +108,30 @@ class Assessment:
         sample, estimand, treated = self._sample, self._settings.estimand, self._treated
         smd = diagnostics.standardised_differences(sample.x, treated, self._weights, estimand)
         separating = diagnostics.separating_covariates(sample.x, treated, sample.names)
-        # After trimming or a caliper, the units without counterparts are already gone.
-        restricted = self._settings.trim or self._settings.caliper is not None
         found = [
             *sample.warnings,
             diagnostics.separation_warning(separating),
             self._dropped_warning(),
-            None if restricted else diagnostics.overlap_warning(self.overlap, estimand=estimand),
+            self._overlap_warning(),
             diagnostics.balance_warning(pd.DataFrame({"smd_after": smd}, index=sample.names)),
             diagnostics.sample_size_warning(treated, self._weights),
         ]
         return [warning for warning in found if warning]
+
+    def _overlap_warning(self) -> str | None:
+        """Judged on the units that were kept, since a caliper or trimming may have mended it."""
+        design, s = self._design, self._settings
+        rows = ~design.is_focal
+        rows[design.comparison.focal] = True
+        if np.ptp(self._treated[rows].astype(int)) == 0:
+            return None
+        measures = [expit(design.scores.logit[rows])]
+        if len(s.score_columns) == 1:  # only its order means anything, so none is called extreme
+            column = design.scores.score[rows, 0]
+            measures.append(0.25 + 0.5 * (column - column.min()) / (np.ptp(column) or 1))
+        overlaps = (diagnostics.overlap(measure, self._treated[rows]) for measure in measures)
+        found = (diagnostics.overlap_warning(overlap, estimand=s.estimand) for overlap in overlaps)
+        return next(filter(None, found), None)
 
     def _dropped_warning(self) -> str | None:
         design, s, treated = self._design, self._settings, self._treated

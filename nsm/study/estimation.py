@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nsm.data.roles import as_list
 from nsm.diagnostics import effective_sample_size
-from nsm.errors import NsmError, counted
+from nsm.errors import NsmError, counted, listing
 from nsm.inference import sensitivity
 from nsm.inference.crossfit import MIN_ROWS
 from nsm.inference.effects import Estimator, Interval
@@ -18,7 +19,7 @@ from nsm.inference.learners import check_adjustment
 from nsm.inference.variance import neighbour_noise, reuse_factor
 from nsm.study.design import Design
 from nsm.study.inputs import is_vector
-from nsm.study.outcome_models import OutcomeModels, fingerprint
+from nsm.study.outcome_models import IMPUTED_GROUPS, OutcomeModels, fingerprint
 
 _MAX_SUBGROUPS = 100
 _FEW_EVENTS = 10
@@ -88,12 +89,21 @@ class Estimation:
         self._design, self._models = design, models
         self._estimators: dict[tuple[bytes, str], Estimator] = {}
 
+    @property
+    def _can_fit_a_model(self) -> bool:
+        treated, groups = (
+            self._design.sample.treated,
+            IMPUTED_GROUPS[self._design.settings.estimand],
+        )
+        return all((treated == group).sum() >= MIN_ROWS for group in groups)
+
     def estimator(self, outcome: Any, adjust: Any, population: bool = False) -> Estimator:
         check_adjustment(adjust)
         outcome = self._design.settings.outcome if outcome is None else outcome
         if outcome is None:
             raise NsmError("Name the outcome, as in effect('y'), or give outcome= to nsm.match.")
         y = self._models.values(outcome)
+        adjust = adjust if self._can_fit_a_model else "none"
         key = (fingerprint(y), adjust) if isinstance(adjust, str) else None
         if key in self._estimators:
             estimator = self._estimators[key]
@@ -136,10 +146,17 @@ class Estimation:
         plain = self.estimator(outcome, "none").difference(comparison, level)
         ratio = estimator.risk_ratio(comparison, level) if is_binary(estimator.y) else None
         name = design.settings.outcome if outcome is None else outcome
+        asked = adjust if isinstance(adjust, str) else type(adjust).__name__
+        doubts = self._doubts(estimator, main, plain, ratio)
+        if asked != "none" and not estimator.fits:
+            doubts.append(
+                f"A group has under {MIN_ROWS} rows, too few for an outcome model, so the estimate "
+                "is not bias-corrected."
+            )
         return Effect(
             outcome="outcome" if is_vector(name) else str(name),
             estimand=design.settings.estimand,
-            adjust=adjust if isinstance(adjust, str) else type(adjust).__name__,
+            adjust=asked if estimator.fits else "none",
             level=level,
             population=estimator.modelled_effect is None,
             estimate=main.estimate,
@@ -154,7 +171,7 @@ class Estimation:
             risk_ratio=ratio and ratio.estimate,
             risk_ratio_ci_low=ratio and ratio.low,
             risk_ratio_ci_high=ratio and ratio.high,
-            warnings=tuple(self._doubts(estimator, main, plain, ratio)),
+            warnings=tuple(doubts),
         )
 
     def _doubts(
@@ -179,11 +196,6 @@ class Estimation:
                 doubts.append(
                     "There is no risk ratio, as one group's estimated risk is not above 0."
                 )
-        if any((treated == group).sum() < MIN_ROWS for group in estimator.fits):
-            doubts.append(
-                f"A group has under {MIN_ROWS} rows, too few for an outcome model, so the estimate "
-                "is not bias-corrected."
-            )
         correction = main.estimate - plain.estimate
         if abs(correction) > max(3 * plain.se, 0.1 * float(y.std())):
             doubts.append(
@@ -199,11 +211,9 @@ class Estimation:
         """The table, and reasons to doubt it."""
         check_level(level)
         design, settings = self._design, self._design.settings
-        if by in (settings.treatment, settings.outcome) or (
-            not is_vector(outcome) and by == outcome
-        ):
-            raise NsmError(f"Subgroups must be fixed before treatment, and '{by}' is not.")
         codes, levels = design.sample.categories(by, "subgroups")
+        if by in (settings.treatment, settings.outcome, None if is_vector(outcome) else outcome):
+            raise NsmError(f"Subgroups must be fixed before treatment, and '{by}' is not.")
         if len(levels) > _MAX_SUBGROUPS:
             raise NsmError(
                 f"Column '{by}' has {len(levels):,} values, too many for subgroups. "
@@ -213,11 +223,16 @@ class Estimation:
             self.estimator(outcome, adjust, population),
             self.estimator(outcome, "none"),
         )
-        rows, strangers = {}, 0.0
+        rows, strangers, uninformative = {}, 0.0, []
         for code in np.unique(codes[design.comparison.focal]):
             part = design.comparison.restricted(codes[design.comparison.focal] == code)
             unadjusted = plain.unit_effects(part).mean()
             rows[levels[code]] = (len(part.focal), *estimator.difference(part, level), unadjusted)
+            outcomes = plain.y[np.r_[part.focal, np.flatnonzero(part.usage()[0])]]
+            if np.ptp(outcomes) == 0:
+                rows[levels[code]] = (*rows[levels[code]][:2], *[math.nan] * 3, unadjusted)
+            if is_binary(outcomes) and min(outcomes.sum(), (1 - outcomes).sum()) < 2 * _FEW_EVENTS:
+                uninformative.append(levels[code])
             strangers += part.matched_mean((codes != code).astype(float)).sum()
         columns = ["n_units", "estimate", "se", "ci_low", "ci_high", "unadjusted"]
         table = pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis(by)
@@ -232,17 +247,25 @@ class Estimation:
                 f"In {counted(small, 'subgroup')} of '{by}' there are under {_FEW_UNITS} matched "
                 "units, so intervals there may be too narrow."
             )
+        if uninformative:
+            doubts.append(
+                f"Few units have the rarer outcome where '{by}' is {listing(uninformative)}, so "
+                "intervals there may be too narrow."
+            )
         return table, doubts
 
     def sensitivity(
         self, effect: Effect, outcome: Any, gammas: Sequence[float]
     ) -> sensitivity.Sensitivity:
+        gammas = as_list(gammas)
         if not all(isinstance(gamma, Real) and 1 <= gamma < math.inf for gamma in gammas):
             raise NsmError(f"Every gamma must be a number, 1 or more; these are {list(gammas)}.")
         design, plain = self._design, self.estimator(outcome, "none")
         ratios = [effect.risk_ratio, effect.risk_ratio_ci_low, effect.risk_ratio_ci_high]
         if not is_binary(plain.y):
-            sd = float(plain.y.std(ddof=1))
+            weights, treated = design.matches.weights, design.sample.treated
+            spreads = [np.cov(plain.y[g], aweights=weights[g], ddof=0) for g in (treated, ~treated)]
+            sd = math.sqrt(np.mean(spreads))
             ends = effect.estimate, effect.ci_low, effect.ci_high
             ratios = [sensitivity.approximate_risk_ratio(end, sd) for end in ends]
         e_values = sensitivity.e_values(*(math.nan if r is None else r for r in ratios))

@@ -3,12 +3,13 @@
 import os
 import shutil
 import tempfile
+import warnings
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from nsm.errors import NsmError, listing
+from nsm.errors import NsmError, NsmWarning, listing
 from nsm.storage import StrPath, write_json
 from nsm.study.result import Match
 from nsm.tables import write_csv
@@ -57,12 +58,15 @@ def write_results(
 ) -> dict[str, Any]:
     """Write every file or none, replacing an earlier run's, and return the summary."""
     folder = Path(out)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", NsmWarning)
+        parts = {by: match.subgroup_effects(by=by, **effect_options) for by in subgroups}
+        matched = match.matched_data()
+    match.warnings += tuple(str(item.message) for item in caught if item.category is NsmWarning)
     summary = {**match.summary(**effect_options), **(extra or {})}
-    parts = {by: match.subgroup_effects(by=by, **effect_options) for by in subgroups}
     folder.mkdir(parents=True, exist_ok=True)
     scratch = Path(tempfile.mkdtemp(prefix=".writing-", dir=folder))
     try:
-        matched = match.matched_data()
         if match.settings["id"] is None:  # the pairs refer to these labels
             label = "row"
             while label in matched.columns:

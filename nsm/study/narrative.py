@@ -96,7 +96,7 @@ def flow(counts: Mapping[str, Any]) -> list[FlowStep]:
         total - cut - used for total, cut, used in zip(everyone, trimmed, matched, strict=True)
     ]
     return [
-        FlowStep("All units", *everyone),
+        FlowStep("All units" if sum(everyone) == counts["n_rows"] else "Complete rows", *everyone),
         *([FlowStep("Outside common support", *trimmed)] if any(trimmed) else []),
         FlowStep("Not matched", *unused),
         FlowStep("Matched", *matched),
@@ -181,10 +181,13 @@ def sensitivity_tables(result: Sensitivity, effect: Effect) -> Sequence[ReportTa
         caption += " It is approximate, being converted from a standardised difference."
     tables = [ReportTable("Sensitivity to hidden confounding", e_values, caption)]
     if result.rosenbaum is not None:
+        verdict = f"The highest reaches 0.05 at gamma = {result.critical_gamma:.2f}."
+        if result.critical_gamma == 1:
+            verdict = "The test is not significant even with no hidden confounder."
         caption = (
-            "One-sided p-values for the unadjusted pairs, if a hidden confounder could change the "
-            "odds of treatment within a pair by a factor of gamma. The highest reaches 0.05 at "
-            f"gamma = {result.critical_gamma:.2f}."
+            f"One-sided p-values for {'a rise' if effect.unadjusted >= 0 else 'a fall'} in the "
+            "unadjusted pairs, if a hidden confounder could change the odds of treatment within a "
+            f"pair by a factor of gamma. {verdict}"
         )
         table = result.rosenbaum.rename(columns={"p_low": "Lowest p", "p_high": "Highest p"})
         tables.append(ReportTable("Rosenbaum bounds", table, caption))

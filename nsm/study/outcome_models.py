@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from nsm.data.roles import outcome_values
+from nsm.data.roles import counting_rows_of, outcome_values
 from nsm.errors import NsmError
 from nsm.inference.crossfit import OutcomeFit, cross_fit
 from nsm.inference.learners import additive, learner_for
@@ -16,6 +16,8 @@ from nsm.study.settings import Settings
 
 #: The groups whose outcome each estimand has to impute; True is the treated.
 IMPUTED_GROUPS = {"att": (False,), "atc": (True,), "ate": (False, True)}
+_ROWS_TO_COMPARE = 5000
+_FEW_TO_COMPARE = 15
 
 
 def fingerprint(y: np.ndarray) -> bytes:
@@ -45,22 +47,33 @@ class OutcomeModels:
         kept = np.zeros(len(column), bool)
         kept[sample.rows] = True
         y = np.zeros(len(column))
-        y[kept] = outcome_values(column[kept], name)
+        with counting_rows_of(np.flatnonzero(kept)):
+            y[kept] = outcome_values(column[kept], name)
         y = y[sample.rows]
         self._refuse_copies(y)
         return y
 
     def _refuse_copies(self, y: np.ndarray) -> None:
-        x = self._sample.x
-        if np.ptp(y) == 0:
+        """Refuse an outcome that is a covariate in disguise, such as its logarithm."""
+        order = np.arange(0, len(y), 1 + len(y) // _ROWS_TO_COMPARE)
+        order = order[np.argsort(y[order])]
+        steps = np.flatnonzero(np.diff(y[order])) + 1
+        if not len(steps):
             return
-        probe = [int(y.argmin()), int(y.argmax()), *range(min(30, len(y)))]
-        head = x[probe].toarray() if sparse.issparse(x) else x[probe]
-        for j in np.flatnonzero((head == y[probe, None]).all(axis=0)):
-            if np.array_equal(x[:, [j]].toarray()[:, 0] if sparse.issparse(x) else x[:, j], y):
+        # With a handful of rows off the commonest value, a covariate could follow it by chance.
+        may_be_chance = len(order) - np.diff([0, *steps, len(order)]).max() < _FEW_TO_COMPARE
+        x, is_sparse = self._sample.x[order], sparse.issparse(self._sample.x)
+        ends = x[[0, -1]].toarray() if is_sparse else x[[0, -1]]
+        x = x.tocsc() if is_sparse else x
+        for j in np.flatnonzero(ends[0] != ends[1]):
+            column = x[:, [j]].toarray()[:, 0] if is_sparse else x[:, j]
+            rising = column * np.sign(ends[1, j] - ends[0, j])
+            follows = np.maximum.accumulate(rising)[steps - 1] < np.minimum.reduceat(rising, steps)
+            if follows.all() and (not may_be_chance or np.array_equal(column, y[order])):
                 raise NsmError(
-                    f"The outcome equals the covariate '{self._sample.names[j]}', so matching "
-                    "would hide any effect. Exclude that covariate and match again."
+                    f"The outcome equals the covariate '{self._sample.names[j]}', or is computed "
+                    "from it alone, so matching would hide any effect. Exclude that covariate and "
+                    "match again."
                 )
 
     def fits(self, y: np.ndarray, adjust: Any) -> dict[bool, OutcomeFit]:

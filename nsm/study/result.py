@@ -337,7 +337,10 @@ class Match:
     def save(self, path: StrPath, *, overwrite: bool = False) -> Path:
         """Write the match, with the rows it was made from, to one file that ``nsm.load`` reads."""
         store.save(
-            path, self._design, replace(self._record, bounds=self._bounds), overwrite=overwrite
+            path,
+            self._design,
+            replace(self._record, warnings=list(self.warnings), bounds=self._bounds),
+            overwrite=overwrite,
         )
         return Path(path)
 

@@ -1,4 +1,4 @@
-"""The units of a study as arrays, in an order that does not depend on how the file was sorted."""
+"""The units of a study as arrays, made from the user's table."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -13,9 +13,10 @@ from nsm.data.column_codes import as_labels, as_numbers, looks_like_identifier
 from nsm.data.encoding import Expansion, Scaling, scale_full_columns, with_contiguous_columns
 from nsm.errors import NsmError, counted
 from nsm.study.inputs import Table
+from nsm.study.ordering import order_by_content, order_by_id, reorder
 from nsm.study.settings import Settings
-from nsm.threads import for_blocks, in_threads
 
+_MAX_EXACT_DUMMIES = 60
 _WIDE = 256
 _MAX_DENSE_COLUMNS = 1200
 _SPARSE_DENSITY = 0.2
@@ -90,7 +91,33 @@ class Sample:
 
 
 def build_sample(table: Table, settings: Settings, covariates: Any, exclude: Any) -> Sample:
-    s, notes, warnings = settings, [], []
+    chosen, warnings = _choose_covariates(table, settings, covariates, exclude)
+    kept, on_dropping = _complete_rows(table, settings)
+    with roles.counting_rows_of(kept):
+        treatment = table.column(settings.treatment, "treatment").iloc[kept]
+        treated = roles.treatment_indicator(treatment, settings.treatment, settings.treated_level)
+        if table.matrix is None:
+            columns = with_contiguous_columns(_take(table.frame[chosen], kept))
+            expansion = Expansion.fit(columns)
+            x = _in_best_form(expansion.apply(columns))
+            del columns
+        else:
+            expansion, x = None, covariate_matrix(table, chosen, None, kept)
+        if settings.id is None:
+            order = order_by_content(x, treated)
+        else:
+            ids = table.column(settings.id, "id").iloc[kept]
+            roles.check_ids(ids, settings.id)
+            order = order_by_id(ids)
+    notes = expansion.notes if expansion else []
+    x, warnings = reorder(x, order), [*warnings, *on_dropping]
+    return Sample(table, kept[order], treated[order], chosen, expansion, x, notes, warnings)
+
+
+def _choose_covariates(
+    table: Table, s: Settings, covariates: Any, exclude: Any
+) -> tuple[list[Any], list[str]]:
+    """The covariates, and a warning for each column that was left out unasked."""
     chosen = roles.choose_covariates(
         table.columns,
         roles={"treatment": s.treatment, "outcome": s.outcome, "id": s.id},
@@ -104,46 +131,42 @@ def build_sample(table: Table, settings: Settings, covariates: Any, exclude: Any
     if not len(table.frame):
         raise NsmError("The table has no rows.")
 
-    kept = np.arange(len(table.frame))
+    def is_left_out(name: Any) -> bool:
+        values = table.frame[name]
+        # Exact matching balances a column, so one of many categories needs no dummies.
+        if name in s.exact and roles.is_text(values) and values.nunique() > _MAX_EXACT_DUMMIES:
+            return True
+        return looks_like_identifier(values, name)
+
+    by_default = covariates is None and table.matrix is None
+    left_out = list(filter(is_left_out, chosen)) if by_default else []
+    warnings = [
+        f"Column '{name}' looks like an id or free text, so it was left out and is not adjusted "
+        "for. If that is right, name it as the id or exclude it; if not, list it in covariates."
+        for name in left_out
+        if name not in s.design_columns
+    ]
+    chosen = [name for name in chosen if name not in left_out] or [*dict.fromkeys(s.score_columns)]
+    if not chosen:
+        raise NsmError(" ".join(["No column is left to be a covariate.", *warnings]))
+    return chosen, warnings
+
+
+def _complete_rows(table: Table, s: Settings) -> tuple[np.ndarray, list[str]]:
+    kept, warnings = np.arange(len(table.frame)), []
     for role, name in (("treatment", s.treatment), ("outcome", s.outcome)):
         if s.drop_missing and name is not None:
             missing = roles.missing_mask(table.column(name, role))[kept]
             kept = kept[~missing]
             if missing.any():
-                dropped = counted(missing.sum(), "row")
-                notes.append(f"Dropped on request: {dropped} with a missing {role} '{name}'.")
-    treatment = table.column(s.treatment, "treatment").iloc[kept]
-    treated = roles.treatment_indicator(treatment, s.treatment, s.treated_level)
-
-    if covariates is None and table.matrix is None:
-        for name in [c for c in chosen if looks_like_identifier(table.frame[c], c)]:
-            chosen.remove(name)
-            if name not in s.design_columns:
                 warnings.append(
-                    f"Column '{name}' looks like an id or free text, so it was left out of the "
-                    "covariates. Name it as the id or exclude it; if it is a covariate, list it "
-                    "in covariates."
+                    f"Dropped on request: {counted(missing.sum(), 'row')} with a missing {role} "
+                    f"'{name}'. The estimate describes only the other {len(kept):,}, and is biased "
+                    "if being missing depends on the outcome."
                 )
-    chosen = chosen or list(dict.fromkeys(s.score_columns))
-    if not chosen:
-        raise NsmError("No column is left to be a covariate. " + " ".join(warnings))
-    if table.matrix is None:
-        columns = with_contiguous_columns(_take(table.frame[chosen], kept))
-        expansion = Expansion.fit(columns)
-        x = _in_best_form(expansion.apply(columns))
-        del columns
-    else:
-        expansion, x = None, covariate_matrix(table, chosen, None, kept)
-
-    if s.id is None:
-        order = _order_by_content(x, treated)
-    else:
-        ids = table.column(s.id, "id").iloc[kept]
-        roles.check_ids(ids, s.id)
-        order = _order_by_id(ids)
-    notes += expansion.notes if expansion else []
-    x = reorder(x, order)
-    return Sample(table, kept[order], treated[order], chosen, expansion, x, notes, warnings)
+    if not len(kept):
+        raise NsmError("No row has both a treatment and an outcome. Check the columns' names.")
+    return kept, warnings
 
 
 def _take(frame: pd.DataFrame, rows: np.ndarray) -> pd.DataFrame:
@@ -174,39 +197,3 @@ def _belongs_sparse(x: Any) -> bool:
     if columns <= _WIDE or (x != 0).sum() >= _SPARSE_DENSITY * rows * columns:
         return False
     return columns > _MAX_DENSE_COLUMNS or int(np.count_nonzero((x > 1).sum(axis=0))) > _WIDE / 2
-
-
-def reorder(x: Any, order: np.ndarray) -> Any:
-    """``x[order]``, in place when it is dense."""
-    if sparse.issparse(x):
-        return x[order]
-    if (np.diff(order) != 1).any():
-        list(in_threads(lambda column: np.copyto(column, column.take(order)), list(x.T)))
-    return x
-
-
-def _order_by_id(ids: pd.Series) -> np.ndarray:
-    """Numeric ids sort as numbers, whether they were read as text or not."""
-    ids = ids.reset_index(drop=True)
-    if roles.is_text(ids):
-        ids = ids.astype("string[pyarrow]")
-        if ids.str.fullmatch(r"\d{1,18}").all():
-            return np.lexsort((ids.str.len().to_numpy(int), ids.astype("int64").to_numpy()))
-    return ids.sort_values().index.to_numpy()
-
-
-def _order_by_content(x: Any, treated: np.ndarray) -> np.ndarray:
-    """By a fixed random projection. Only rows with equal covariates keep the file's order."""
-    direction = np.random.default_rng(0).uniform(1, 2, x.shape[1] + 1)
-    key = treated * direction[-1]
-    if sparse.issparse(x):
-        key += x @ direction[:-1]
-    else:
-        # Column by column, since BLAS would round a row differently depending on its position.
-        def project(rows: slice) -> None:
-            for column, weight in zip(x[rows].T, direction, strict=False):
-                key[rows] += column * weight
-
-        for_blocks(project, len(key), 2)
-    order = np.argsort(key)
-    return order if np.diff(key[order]).all() else np.argsort(key, kind="stable")

@@ -18,7 +18,8 @@ from nsm.storage import StrPath, atomic_path, check_format_version, plain
 from nsm.study import stored_frame
 from nsm.study.design import Design
 from nsm.study.inputs import Table
-from nsm.study.sample import Sample, covariate_matrix, reorder
+from nsm.study.ordering import reorder
+from nsm.study.sample import Sample, covariate_matrix
 from nsm.study.scoring import Scores
 from nsm.study.settings import Settings
 
@@ -41,7 +42,7 @@ def settings_as_dict(settings: Settings) -> dict[str, Any]:
     if callable(settings.network):
         maker = getattr(settings.network, "func", settings.network)
         values["network"] = getattr(maker, "__name__", type(maker).__name__)
-    return values
+    return {**values, "bins": plain(settings.bins)}
 
 
 def save(path: StrPath, design: Design, record: Record, *, overwrite: bool) -> None:

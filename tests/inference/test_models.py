@@ -67,3 +67,8 @@ def test_binary_pairs_get_mcnemars_exact_test():
     table, critical = rosenbaum_bounds(differences, [2])
     assert table["p_high"].item() == pytest.approx(4 * (2 / 3) ** 3 / 3 + (2 / 3) ** 4)
     assert critical == 1
+
+
+def test_rosenbaum_tests_the_direction_of_the_estimate():
+    few_large_gains = np.r_[np.linspace(29, 31, 24), np.linspace(-1, -2, 176)]
+    assert rosenbaum_bounds(few_large_gains, [1])[0]["p_high"].item() > 0.99

@@ -187,7 +187,7 @@ def test_constant_duplicated_and_too_many_columns(score, run, cohort):
         assert pair_set(wider) == pair_set(run(score=score))
     x = np.random.default_rng(0).normal(size=(40, 60))
     x[:, 1], x[:, 2] = 1, x[:, 3]
-    effect = nsm.match(x, np.arange(40) < 15, x[:, 0] + 1, score=score).effect()
+    effect = nsm.match(x, np.arange(40) < 15, x[:, 0] + x[:, 4], score=score).effect()
     assert effect.ci_low < effect.estimate < effect.ci_high
 
 
@@ -214,6 +214,32 @@ def test_an_outcome_that_was_matched_on_is_refused(run, cohort):
         run(covariates=["age", "y"])
     with pytest.raises(NsmError, match="equals the covariate 'copy'"):
         run(cohort.assign(copy=cohort["y"]), covariates=["age", "copy"])
+
+
+@pytest.mark.parametrize("disguise", [np.log, np.negative, lambda y: y > 15])
+def test_a_transformed_outcome_cannot_slip_into_the_covariates(disguise, run, cohort):
+    with pytest.raises(NsmError, match="covariate 'y', or is computed from it"):
+        run(outcome=disguise(cohort["y"]), exclude="score")
+
+
+def test_a_category_with_many_levels_is_kept_and_a_gapped_id_is_not(run, cohort):
+    table = cohort.assign(hospital=[f"h{i % 70}" for i in range(400)], SEQN=np.arange(400) * 13)
+    table["amount_paid"] = np.random.default_rng(0).choice(10**6, 400, replace=False)
+    covariates = run(table, exclude="score").settings["covariates"]
+    assert covariates[-2:] == ["hospital", "amount_paid"]
+
+
+def test_overlap_is_judged_on_the_users_score_and_on_the_units_kept(run, cohort):
+    table = cohort.assign(score=cohort["score"] + 1.5 * cohort["treated"])
+    options = {"score_columns": "score", "covariates": ["sbp"]}
+    assert "Overlap is poor" in said(run(table, **options, caliper=5))
+    assert "Overlap is poor" not in said(run(table, **options, trim=True))
+
+
+def test_rows_keep_their_numbers_after_others_are_dropped(run, cohort):
+    cohort.loc[:9, "y"], cohort.loc[100, "age"] = np.nan, np.inf
+    with pytest.raises(NsmError, match=r"\(row 101\)"):
+        run(cohort, drop_missing=True)
 
 
 def test_the_users_frame_is_neither_changed_nor_watched(run, cohort):

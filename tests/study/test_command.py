@@ -53,6 +53,13 @@ def test_results_are_replaced_only_on_request_and_never_the_input(command, tmp_p
     assert written == {"summary.json", "pairs.csv", "matched.csv", "balance.csv", "report.html"}
 
 
+def test_a_clash_of_column_names_is_reported(command, cohort, tmp_path, capsys):
+    cohort.rename(columns={"bmi": "weights"}).to_csv(tmp_path / "in.csv", index=False)
+    assert command("--score", "logistic", "--adjust", "none", file=tmp_path / "in.csv") == 0
+    assert "nsm_weights" in capsys.readouterr().out
+    assert "nsm_weights" in (tmp_path / "out" / "summary.json").read_text()
+
+
 def test_awkward_labels_stay_text(command, cohort, tmp_path):
     names = {"age": '<script>alert(1)</script>, "age"', "bmi": "=1+1", "sbp": r"$\bad{$"}
     cohort["id"] = [f"{number:05d}" for number in range(400)]

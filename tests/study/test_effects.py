@@ -127,7 +127,28 @@ def test_sensitivity(run, cohort):
     at_the_edge = m.sensitivity(gammas=[result.critical_gamma]).rosenbaum
     assert at_the_edge["p_high"].item() == pytest.approx(0.05)
     assert result.e_value > result.e_value_interval > 1
-    assert run().sensitivity().rosenbaum is None
+    assert run().sensitivity(gammas=2).rosenbaum is None
+
+
+def test_unmatched_rows_do_not_move_the_e_value(run, cohort):
+    m = run(replace=False)
+    moved = cohort["y"].mask(m.weights == 0, 500.0)
+    assert m.sensitivity(moved, adjust="none").e_value == pytest.approx(
+        m.sensitivity(adjust="none").e_value
+    )
+
+
+def test_a_subgroup_without_events_gets_no_interval(run, cohort):
+    table = cohort.assign(y=(cohort["y"] > 15) & (cohort["site"] != "north"))
+    with pytest.warns(nsm.NsmWarning, match="rarer outcome where 'site' is.*'north'"):
+        effects = run(table, exact="site").subgroup_effects(by="site", adjust="none")
+    assert effects["se"].isna().to_dict() == {site: site == "north" for site in effects.index}
+
+
+def test_too_few_controls_for_a_model_is_said(run, cohort):
+    effect = run(cohort.drop(cohort.index[cohort["treated"] == 0][8:])).effect()
+    assert (effect.adjust, effect.se) == ("none", effect.unadjusted_se)
+    assert "not bias-corrected" in effect.warnings[-1]
 
 
 def test_the_outcomes_units_do_not_matter(run, cohort):
