@@ -13,7 +13,7 @@ __path__ = pkgutil.extend_path(__path__, __name__)
 if TYPE_CHECKING:
     from nsm.inference.sensitivity import Sensitivity
     from nsm.study.api import load, match
-    from nsm.study.estimation import Effect
+    from nsm.study.effect import Effect
     from nsm.study.result import Match
     from nsm.tables import read_table
 
@@ -30,7 +30,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Effect": "study.estimation",
+    "Effect": "study.effect",
     "Match": "study.result",
     "Sensitivity": "inference.sensitivity",
     "load": "study.api",

@@ -98,10 +98,10 @@ def main(argv: list[str]) -> None:
     from nsm.data.roles import check_columns
     from nsm.study import export
     from nsm.study.api import match
-    from nsm.study.estimation import check_level
+    from nsm.study.effect import Request
     from nsm.tables import read_table
 
-    check_level(effect_options.get("level", 0.95))
+    Request(**effect_options)  # refuses a bad level before the work
     export.check_destination(args.out, overwrite=args.overwrite, source=args.file)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", NsmWarning)

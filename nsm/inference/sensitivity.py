@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, stats
 
+GAMMAS = (1.0, 1.25, 1.5, 2.0, 3.0, 5.0)
 _LOG_RISK_RATIO_PER_SD = 0.91  # VanderWeele and Ding (2017)
 _MAX_GAMMA = 1000.0
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
@@ -15,9 +15,9 @@ from nsm.errors import NsmError, counted, listing
 from nsm.inference import sensitivity
 from nsm.inference.crossfit import MIN_ROWS
 from nsm.inference.effects import Estimator, Interval
-from nsm.inference.learners import check_adjustment
 from nsm.inference.variance import neighbour_noise, reuse_factor
 from nsm.study.design import Design
+from nsm.study.effect import Effect, Request
 from nsm.study.inputs import is_vector
 from nsm.study.outcome_models import IMPUTED_GROUPS, OutcomeModels, fingerprint
 
@@ -26,60 +26,8 @@ _FEW_EVENTS = 10
 _FEW_UNITS = 30
 
 
-@dataclass(frozen=True, kw_only=True)
-class Effect:
-    """An estimated treatment effect, as a difference in the outcome's own units.
-
-    Attributes:
-        adjust: ``"auto"``, ``"linear"``, ``"none"`` or the name of the regressor's class.
-        population: Whether the interval also allows for sampling these units from a population.
-        unadjusted: The plain matched difference. Its interval is always the population's.
-        n_units: The matched units whose effects were averaged.
-        risk_ratio: For a 0/1 outcome, the risk with treatment over the risk without; else None.
-        warnings: Reasons to doubt this estimate, beyond those of the match itself.
-    """
-
-    outcome: str
-    estimand: str
-    adjust: str
-    level: float
-    population: bool
-    estimate: float
-    se: float
-    ci_low: float
-    ci_high: float
-    unadjusted: float
-    unadjusted_se: float
-    unadjusted_ci_low: float
-    unadjusted_ci_high: float
-    n_units: int
-    risk_ratio: float | None = None
-    risk_ratio_ci_low: float | None = None
-    risk_ratio_ci_high: float | None = None
-    warnings: tuple[str, ...] = ()
-
-    def __repr__(self) -> str:
-        def line(label: str, value: float, low: Any, high: Any) -> str:
-            return f"{label}: {value:,.5g} ({100 * self.level:g}% CI {low:,.5g} to {high:,.5g})"
-
-        title = f"{self.estimand.upper()} on {self.outcome}"
-        lines = [f"{line(title, self.estimate, self.ci_low, self.ci_high)}, SE {self.se:,.4g}"]
-        if self.adjust != "none":
-            low, high = self.unadjusted_ci_low, self.unadjusted_ci_high
-            lines.append(line("Without bias correction", self.unadjusted, low, high))
-        if self.risk_ratio is not None:
-            low, high = self.risk_ratio_ci_low, self.risk_ratio_ci_high  # type: ignore[assignment]
-            lines.append(line("Risk ratio", self.risk_ratio, low, high))
-        return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)])
-
-
 def is_binary(y: np.ndarray) -> bool:
     return bool(((y == 0) | (y == 1)).all())
-
-
-def check_level(level: float) -> None:
-    if not isinstance(level, Real) or not 0 < level < 1:
-        raise NsmError(f"'level' must lie between 0 and 1, such as 0.95, not {level!r}.")
 
 
 class Estimation:
@@ -97,13 +45,12 @@ class Estimation:
         )
         return all((treated == group).sum() >= MIN_ROWS for group in groups)
 
-    def estimator(self, outcome: Any, adjust: Any, population: bool = False) -> Estimator:
-        check_adjustment(adjust)
-        outcome = self._design.settings.outcome if outcome is None else outcome
+    def estimator(self, request: Request) -> Estimator:
+        outcome = self._design.settings.outcome if request.outcome is None else request.outcome
         if outcome is None:
             raise NsmError("Name the outcome, as in effect('y'), or give outcome= to nsm.match.")
         y = self._models.values(outcome)
-        adjust = adjust if self._can_fit_a_model else "none"
+        adjust = request.adjust if self._can_fit_a_model else "none"
         key = (fingerprint(y), adjust) if isinstance(adjust, str) else None
         if key in self._estimators:
             estimator = self._estimators[key]
@@ -111,7 +58,7 @@ class Estimation:
             estimator = self._plain(y) if key and adjust == "none" else self._corrected(y, adjust)
             if key is not None:
                 self._estimators[key] = estimator
-        return replace(estimator, modelled_effect=None) if population else estimator
+        return replace(estimator, modelled_effect=None) if request.population else estimator
 
     def _plain(self, y: np.ndarray) -> Estimator:
         design = self._design
@@ -133,17 +80,21 @@ class Estimation:
             noise[rows] = (y - fit.prediction)[rows] ** 2
         return Estimator(y, fits, noise, self._models.modelled_effect(y, fits))
 
-    def effect(self, outcome: Any, adjust: Any, level: float, population: bool) -> Effect:
-        check_level(level)
-        design = self._design
-        comparison, estimator = design.comparison, self.estimator(outcome, adjust, population)
+    def effect(self, request: Request) -> Effect:
+        design, outcome, adjust, level = (
+            self._design,
+            request.outcome,
+            request.adjust,
+            request.level,
+        )
+        comparison, estimator = design.comparison, self.estimator(request)
         if len(comparison.focal) < 2 or np.bincount(design.sample.treated).min() < 2:
             raise NsmError(
                 "An interval needs at least two matched units and two rows in each group, and "
                 "this match has fewer. Loosen its constraints, or gather more data."
             )
         main = estimator.difference(comparison, level)
-        plain = self.estimator(outcome, "none").difference(comparison, level)
+        plain = self.estimator(Request(outcome, "none")).difference(comparison, level)
         ratio = estimator.risk_ratio(comparison, level) if is_binary(estimator.y) else None
         name = design.settings.outcome if outcome is None else outcome
         asked = adjust if isinstance(adjust, str) else type(adjust).__name__
@@ -205,12 +156,10 @@ class Estimation:
             )
         return doubts
 
-    def subgroups(
-        self, outcome: Any, by: Any, adjust: Any, level: float, population: bool
-    ) -> tuple[pd.DataFrame, list[str]]:
+    def subgroups(self, request: Request, by: Any) -> tuple[pd.DataFrame, list[str]]:
         """The table, and reasons to doubt it."""
-        check_level(level)
         design, settings = self._design, self._design.settings
+        outcome, level = request.outcome, request.level
         codes, levels = design.sample.categories(by, "subgroups")
         if by in (settings.treatment, settings.outcome, None if is_vector(outcome) else outcome):
             raise NsmError(f"Subgroups must be fixed before treatment, and '{by}' is not.")
@@ -219,10 +168,7 @@ class Estimation:
                 f"Column '{by}' has {len(levels):,} values, too many for subgroups. "
                 f"Group them into at most {_MAX_SUBGROUPS}."
             )
-        estimator, plain = (
-            self.estimator(outcome, adjust, population),
-            self.estimator(outcome, "none"),
-        )
+        estimator, plain = self.estimator(request), self.estimator(Request(outcome, "none"))
         rows, strangers, uninformative = {}, 0.0, []
         for code in np.unique(codes[design.comparison.focal]):
             part = design.comparison.restricted(codes[design.comparison.focal] == code)
@@ -255,12 +201,12 @@ class Estimation:
         return table, doubts
 
     def sensitivity(
-        self, effect: Effect, outcome: Any, gammas: Sequence[float]
+        self, effect: Effect, request: Request, gammas: Sequence[float]
     ) -> sensitivity.Sensitivity:
         gammas = as_list(gammas)
         if not all(isinstance(gamma, Real) and 1 <= gamma < math.inf for gamma in gammas):
             raise NsmError(f"Every gamma must be a number, 1 or more; these are {list(gammas)}.")
-        design, plain = self._design, self.estimator(outcome, "none")
+        design, plain = self._design, self.estimator(Request(request.outcome, "none"))
         ratios = [effect.risk_ratio, effect.risk_ratio_ci_low, effect.risk_ratio_ci_high]
         if not is_binary(plain.y):
             weights, treated = design.matches.weights, design.sample.treated

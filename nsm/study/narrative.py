@@ -12,7 +12,7 @@ from nsm.report.content import EffectRow, FlowStep, ReportTable
 from nsm.report.formatting import number
 from nsm.study.assessment import FOCAL_NOUNS, Assessment
 from nsm.study.design import Design
-from nsm.study.estimation import Effect
+from nsm.study.effect import Effect
 from nsm.version import __version__
 
 _NEURAL = "the balancing score of a neural network trained to predict treatment"

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,24 +12,21 @@ import pandas as pd
 from scipy import sparse
 from scipy.special import expit
 
-from nsm import diagnostics, report
+from nsm import report
 from nsm.data.roles import as_list
-from nsm.errors import NsmError, NsmWarning, check_choice
-from nsm.inference.sensitivity import Sensitivity
-from nsm.report.content import ReportContent
-from nsm.storage import StrPath, plain, write_text
-from nsm.study import narrative, store
+from nsm.errors import NsmError, NsmWarning
+from nsm.inference.sensitivity import GAMMAS, Sensitivity
+from nsm.storage import StrPath, write_text
+from nsm.study import store
 from nsm.study.assessment import Assessment
 from nsm.study.design import Design
-from nsm.study.estimation import Effect, Estimation
+from nsm.study.effect import Effect, Request
+from nsm.study.estimation import Estimation
 from nsm.study.outcome_models import OutcomeModels
+from nsm.study.presentation import Presentation
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-SUMMARY_FORMAT = 1
-_GAMMAS = (1.0, 1.25, 1.5, 2.0, 3.0, 5.0)
-_EFFECT_KEYS = ("estimate", "se", "ci_low", "ci_high", "unadjusted")
 
 
 def warn_of(doubts: Sequence[str]) -> None:
@@ -60,14 +57,12 @@ class Match:
     @property
     def settings(self) -> dict[str, Any]:
         """The options as they were applied, with the covariates and the caliper's raw width."""
-        design = self._design
-        settings = store.settings_as_dict(design.settings)
-        settings["column_calipers"] = dict(design.settings.column_calipers)
-        return {
-            **settings,
-            "caliper_width": design.caliper_width,
-            "covariates": list(self._sample.covariates),
-        }
+        return self._presentation.settings()
+
+    @property
+    def _presentation(self) -> Presentation:
+        record = replace(self._record, warnings=list(self.warnings))
+        return Presentation(self._design, self._assessment, self._estimation, record)
 
     def _by_input_row(self, values: np.ndarray, fill: float) -> np.ndarray:
         spread = np.full((len(self._sample.table.frame), *values.shape[1:]), fill, values.dtype)
@@ -147,15 +142,12 @@ class Match:
 
     def bounds(self) -> pd.DataFrame:
         """The paper's distances and bounds, with their caveats in ``.attrs["notes"]``."""
-        if self._bounds is None:
+        bounds = self._presentation.bounds()
+        if bounds is None:
             raise NsmError("The bounds need a score of few columns, such as score='neural'.")
-        table = self._bounds[0].copy()
-        table.attrs["notes"] = list(self._bounds[1])
+        table = bounds[0].copy()
+        table.attrs["notes"] = list(bounds[1])
         return table
-
-    @property
-    def _bounds(self) -> tuple[pd.DataFrame, list[str]] | None:
-        return self._record.bounds or self._assessment.bounds
 
     def effect(
         self,
@@ -170,7 +162,7 @@ class Match:
         The bias-corrected interval is for the units in hand. With ``population=True`` it also
         allows for their being a sample, which widens it where effects vary.
         """
-        effect = self._estimation.effect(outcome, adjust, level, population)
+        effect = self._estimation.effect(Request(outcome, adjust, level, population))
         warn_of(effect.warnings)
         return effect
 
@@ -184,31 +176,24 @@ class Match:
         population: bool = False,
     ) -> pd.DataFrame:
         """The effect among the matched units with each value of the column ``by``."""
-        table, doubts = self._estimation.subgroups(outcome, by, adjust, level, population)
+        table, doubts = self._estimation.subgroups(Request(outcome, adjust, level, population), by)
         warn_of(doubts)
         return table
 
     def unit_effects(self, outcome: Any = None, *, adjust: Any = "auto") -> pd.Series:
         """Each matched unit's difference from its matches. Noisy, but the mean is the estimate."""
         comparison = self._design.comparison
-        effects = self._estimation.estimator(outcome, adjust).unit_effects(comparison)
+        effects = self._estimation.estimator(Request(outcome, adjust)).unit_effects(comparison)
         rows = self._sample.rows[comparison.focal]
         order = np.argsort(rows)
         return pd.Series(effects[order], self._labels[rows[order]], name="effect")
 
     def sensitivity(
-        self, outcome: Any = None, *, adjust: Any = "auto", gammas: Sequence[float] = _GAMMAS
+        self, outcome: Any = None, *, adjust: Any = "auto", gammas: Sequence[float] = GAMMAS
     ) -> Sensitivity:
         """The E-value and, for disjoint pairs, Rosenbaum bounds."""
-        effect = self._estimation.effect(outcome, adjust, 0.95, False)
-        return self._estimation.sensitivity(effect, outcome, gammas)
-
-    def _effect_if_any(
-        self, outcome: Any, adjust: Any, level: float, population: bool
-    ) -> Effect | None:
-        if outcome is None and self._design.settings.outcome is None:
-            return None
-        return self._estimation.effect(outcome, adjust, level, population)
+        request = Request(outcome, adjust)
+        return self._estimation.sensitivity(self._estimation.effect(request), request, gammas)
 
     def summary(
         self,
@@ -219,51 +204,11 @@ class Match:
         population: bool = False,
     ) -> dict[str, Any]:
         """Every headline figure in JSON's types, as ``nsm match`` writes to ``summary.json``."""
-        effect, assessment = (
-            self._effect_if_any(outcome, adjust, level, population),
-            self._assessment,
-        )
-        figures = asdict(effect) if effect else dict.fromkeys(_EFFECT_KEYS)
-        if effect:
-            hidden = self._estimation.sensitivity(effect, outcome, [])
-            figures.update(
-                {key: value for key, value in vars(hidden).items() if key != "rosenbaum"}
-            )
-        summary = {
-            "format_version": SUMMARY_FORMAT,
-            **figures,
-            "estimand": self._design.settings.estimand,
-            **assessment.counts,
-            "max_abs_smd_after": assessment.balance["smd_after"].abs().max(),
-            "imbalance_before": assessment.imbalance[0],
-            "imbalance_after": assessment.imbalance[1],
-            "overlap": asdict(assessment.overlap),
-            "reuse": asdict(assessment.reuse),
-            "search_recall": self._design.matches.recall,
-            "warnings": [*self.warnings, *(effect.warnings if effect else ())],
-            "notes": self.notes,
-            "settings": self.settings,
-            "versions": self.versions,
-        }
-        return dict(plain(summary))
+        return self._presentation.summary(Request(outcome, adjust, level, population))
 
     def plot(self, kind: str = "love") -> "Figure":
         """A matplotlib figure: ``"love"``, ``"overlap"``, ``"score"`` or ``"loadings"``."""
-        check_choice("plot", kind, ("love", "overlap", "score", "loadings"))
-        scores, groups = self._design.scores, (self._sample.treated, self._design.matches.weights)
-        if kind == "love":
-            return report.love_plot(self._assessment.balance)
-        if kind == "overlap":
-            return report.overlap_plot(expit(scores.logit), *groups)
-        if not self._assessment.has_narrow_score:
-            raise NsmError(f"The {kind} plot needs a score of few columns, such as score='neural'.")
-        if kind == "score":
-            return report.score_plot(scores.score, *groups)
-        return report.loadings_plot(self._loadings())
-
-    def _loadings(self) -> pd.DataFrame:
-        sample = self._sample
-        return diagnostics.score_loadings(sample.x, self._design.scores.score, names=sample.names)
+        return self._presentation.plot(kind)
 
     def report(
         self,
@@ -277,49 +222,10 @@ class Match:
         overwrite: bool = False,
     ) -> Path:
         """Write a self-contained HTML page. ``subgroups`` are columns to split the effect by."""
-        effect, tables = self._effect_if_any(outcome, adjust, level, population), []
-        for by in as_list(subgroups):
-            table, doubts = self._estimation.subgroups(outcome, by, adjust, level, population)
-            tables.append(report.ReportTable(f"Effect by {by}", table, " ".join(doubts)))
-        if effect:
-            hidden = self._estimation.sensitivity(effect, outcome, _GAMMAS)
-            tables += narrative.sensitivity_tables(hidden, effect)
-        if self._bounds:
-            table, notes = self._bounds
-            tables.append(
-                report.ReportTable("Distances between the groups", table, " ".join(notes))
-            )
-        scores, narrow = self._design.scores, self._assessment.has_narrow_score
-        content = replace(
-            self._content(effect),
-            tables=tables,
-            propensity=expit(scores.logit),
-            score=scores.score if narrow else None,
-            loadings=self._loadings() if narrow else None,
-        )
+        request = Request(outcome, adjust, level, population)
+        content = self._presentation.full_content(request, as_list(subgroups))
         write_text(path, report.render_report(content), overwrite=overwrite)
         return Path(path)
-
-    def _content(self, effect: Effect | None) -> ReportContent:
-        design, name = self._design, self._design.settings.treatment
-        return ReportContent(
-            title=f"The effect of {name} on {effect.outcome}" if effect else f"Matching for {name}",
-            answer=narrative.answer(design, effect),
-            balance=self._assessment.balance,
-            treated=self._sample.treated,
-            weights=design.matches.weights,
-            warnings=[*self.warnings, *(effect.warnings if effect else ())],
-            notes=self.notes,
-            effects=narrative.effect_rows(effect),
-            level=effect.level if effect else 0.95,
-            flow=narrative.flow(self._assessment.counts),
-            facts=narrative.facts(self._assessment),
-            methods=narrative.methods(design, effect, self.versions),
-            settings={
-                key: value for key, value in self.settings.items() if value not in (None, [], {})
-            },
-            versions=self.versions,
-        )
 
     def describe(
         self,
@@ -330,23 +236,18 @@ class Match:
         population: bool = False,
     ) -> str:
         """The short form of the report, effect included, as plain text."""
-        return report.render_text(
-            self._content(self._effect_if_any(outcome, adjust, level, population))
-        )
+        effect = self._presentation.effect_if_any(Request(outcome, adjust, level, population))
+        return report.render_text(self._presentation.short_content(effect))
 
     def save(self, path: StrPath, *, overwrite: bool = False) -> Path:
         """Write the match, with the rows it was made from, to one file that ``nsm.load`` reads."""
-        store.save(
-            path,
-            self._design,
-            replace(self._record, warnings=list(self.warnings), bounds=self._bounds),
-            overwrite=overwrite,
-        )
+        record = replace(self._presentation.record, bounds=self._presentation.bounds())
+        store.save(path, self._design, record, overwrite=overwrite)
         return Path(path)
 
     # Showing a match does not show the effect, so that a design can be settled without it.
     def __repr__(self) -> str:
-        return report.render_text(self._content(None))
+        return report.render_text(self._presentation.short_content(None))
 
     def _repr_html_(self) -> str:
-        return report.render_fragment(self._content(None))
+        return report.render_fragment(self._presentation.short_content(None))

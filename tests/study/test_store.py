@@ -71,3 +71,11 @@ def test_damaged_and_future_files_are_refused(run, tmp_path):
         nsm.load(path)
     with pytest.raises(NsmError, match="No such file"):
         nsm.load(tmp_path / "absent")
+
+
+def test_a_file_of_format_1_still_opens(oracles):
+    m = nsm.load(oracles.parent / "stored" / "match_format_1.nsm")
+    expected = pd.read_csv(oracles / "matchit_effects.csv", index_col="case")["difference"]
+    assert m.effect(adjust="none").estimate == pytest.approx(expected["score_exact_site"])
+    assert m.matched_data()["id"].iloc[0] == "p001"
+    assert list(m.balance().index) == ["age", "bmi", "sbp", "smoker"]

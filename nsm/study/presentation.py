@@ -1,0 +1,136 @@
+"""A study's findings, gathered for the summary, the plots and the report."""
+
+from dataclasses import asdict, dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+from scipy.special import expit
+
+from nsm import diagnostics, report
+from nsm.errors import NsmError, check_choice
+from nsm.inference.sensitivity import GAMMAS
+from nsm.report.content import ReportContent, ReportTable
+from nsm.storage import plain
+from nsm.study import narrative
+from nsm.study.assessment import Assessment
+from nsm.study.design import Design
+from nsm.study.effect import Effect, Request
+from nsm.study.estimation import Estimation
+from nsm.study.store import Record, settings_as_dict
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+SUMMARY_FORMAT = 1
+_EFFECT_KEYS = ("estimate", "se", "ci_low", "ci_high", "unadjusted")
+_SUBGROUP_HEADINGS = ["Units", "Estimate", "Std. error", "From", "To", "Unadjusted"]
+
+
+@dataclass(frozen=True)
+class Presentation:
+    design: Design
+    assessment: Assessment
+    estimation: Estimation
+    record: Record
+
+    def settings(self) -> dict[str, Any]:
+        design = self.design
+        return settings_as_dict(design.settings) | {
+            "column_calipers": dict(design.settings.column_calipers),
+            "caliper_width": design.caliper_width,
+            "covariates": list(design.sample.covariates),
+        }
+
+    def bounds(self) -> tuple[pd.DataFrame, list[str]] | None:
+        return self.record.bounds or self.assessment.bounds
+
+    def effect_if_any(self, request: Request) -> Effect | None:
+        if request.outcome is None and self.design.settings.outcome is None:
+            return None
+        return self.estimation.effect(request)
+
+    def _warnings(self, effect: Effect | None) -> list[str]:
+        return [*self.record.warnings, *(effect.warnings if effect else ())]
+
+    def summary(self, request: Request) -> dict[str, Any]:
+        effect, assessment = self.effect_if_any(request), self.assessment
+        figures = dict.fromkeys(_EFFECT_KEYS)
+        if effect:
+            figures = asdict(effect) | vars(self.estimation.sensitivity(effect, request, []))
+            del figures["rosenbaum"]
+        summary = {
+            "format_version": SUMMARY_FORMAT,
+            **figures,
+            "estimand": self.design.settings.estimand,
+            **assessment.counts,
+            "max_abs_smd_after": assessment.balance["smd_after"].abs().max(),
+            "imbalance_before": assessment.imbalance[0],
+            "imbalance_after": assessment.imbalance[1],
+            "overlap": asdict(assessment.overlap),
+            "reuse": asdict(assessment.reuse),
+            "search_recall": self.design.matches.recall,
+            "warnings": self._warnings(effect),
+            "notes": self.record.notes,
+            "settings": self.settings(),
+            "versions": self.record.versions,
+        }
+        return dict(plain(summary))
+
+    def plot(self, kind: str) -> "Figure":
+        check_choice("plot", kind, ("love", "overlap", "score", "loadings"))
+        design = self.design
+        groups = design.sample.treated, design.matches.weights
+        if kind == "love":
+            return report.love_plot(self.assessment.balance)
+        if kind == "overlap":
+            return report.overlap_plot(expit(design.scores.logit), *groups)
+        if not self.assessment.has_narrow_score:
+            raise NsmError(f"The {kind} plot needs a score of few columns, such as score='neural'.")
+        if kind == "score":
+            return report.score_plot(design.scores.score, *groups)
+        return report.loadings_plot(self._loadings())
+
+    def _loadings(self) -> pd.DataFrame:
+        sample = self.design.sample
+        return diagnostics.score_loadings(sample.x, self.design.scores.score, names=sample.names)
+
+    def short_content(self, effect: Effect | None) -> ReportContent:
+        design, name = self.design, self.design.settings.treatment
+        return ReportContent(
+            title=f"The effect of {name} on {effect.outcome}" if effect else f"Matching for {name}",
+            answer=narrative.answer(design, effect),
+            balance=self.assessment.balance,
+            treated=design.sample.treated,
+            weights=design.matches.weights,
+            warnings=self._warnings(effect),
+            notes=self.record.notes,
+            effects=narrative.effect_rows(effect),
+            level=effect.level if effect else 0.95,
+            flow=narrative.flow(self.assessment.counts),
+            facts=narrative.facts(self.assessment),
+            methods=narrative.methods(design, effect, self.record.versions),
+            settings={k: v for k, v in self.settings().items() if v not in (None, [], {})},
+            versions=self.record.versions,
+        )
+
+    def full_content(self, request: Request, subgroups: list[Any]) -> ReportContent:
+        effect, tables = self.effect_if_any(request), []
+        for by in subgroups:
+            table, doubts = self.estimation.subgroups(request, by)
+            caption = " ".join([f"Intervals are {100 * request.level:g}%.", *doubts])
+            table = table.set_axis(_SUBGROUP_HEADINGS, axis=1)
+            tables.append(ReportTable(f"Effect by {by}", table, caption))
+        if effect:
+            hidden = self.estimation.sensitivity(effect, request, GAMMAS)
+            tables += narrative.sensitivity_tables(hidden, effect)
+        if bounds := self.bounds():
+            table, notes = bounds
+            tables.append(ReportTable("Distances between the groups", table, " ".join(notes)))
+        scores, narrow = self.design.scores, self.assessment.has_narrow_score
+        return replace(
+            self.short_content(effect),
+            tables=tables,
+            propensity=expit(scores.logit),
+            score=scores.score if narrow else None,
+            loadings=self._loadings() if narrow else None,
+        )
