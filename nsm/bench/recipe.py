@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import signal
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cache, partial
@@ -13,7 +12,6 @@ import torch
 import yaml
 from pytorch_lightning import Trainer
 from pytorch_lightning.cli import LightningArgumentParser
-from pytorch_lightning.utilities.exceptions import MisconfigurationException, SIGTERMException
 from scipy import sparse
 
 from nsm.bench.reading import import_class, read_yaml
@@ -22,6 +20,7 @@ from nsm.data import CohortDataModule
 from nsm.errors import NsmError
 from nsm.nets import MLP, ScoreNet
 from nsm.training import PropensityModule
+from nsm.training.failures import plain_failures
 from nsm.training.quiet import quiet_lightning
 from nsm.training.stack import STACKABLE_OPTIMIZERS, train_stack
 
@@ -104,20 +103,10 @@ def train(
     x = data.prepared().covariates
     in_memory = isinstance(x, np.ndarray) or sparse.issparse(x)
     usual_batches = type(data).train_dataloader is CohortDataModule.train_dataloader
-    try:
+    with plain_failures("Repeat the command to resume it."):
         if can_stack(recipe) and in_memory and usual_batches:
             return _train_together(recipe, members)
         return [_train_alone(recipe, *member) for member in members]
-    except MisconfigurationException as error:
-        raise NsmError(f"The trainer's options cannot be used: {error}") from error
-    except SIGTERMException as error:  # left alone, it would exit as though all were well
-        raise NsmError("The run was told to stop. Repeat the command to resume it.") from error
-    except SystemExit as error:
-        if not isinstance(error.__context__, KeyboardInterrupt):
-            raise
-        # Lightning turns Ctrl-C into an exit, and leaves later ones ignored.
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-        raise KeyboardInterrupt from None
 
 
 def _train_together(

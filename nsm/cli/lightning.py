@@ -1,17 +1,15 @@
 """``nsm fit``, ``validate``, ``test`` and ``predict``."""
 
 import os
-import signal
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
 from pytorch_lightning import Trainer
 from pytorch_lightning.callbacks import ProgressBar
 from pytorch_lightning.loggers import WandbLogger
-from pytorch_lightning.utilities.exceptions import MisconfigurationException, SIGTERMException
+from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from nsm.cli.run_config import RunConfig, parse
 from nsm.cli.run_results import ResultWriter, write_scores
@@ -22,6 +20,7 @@ from nsm.storage import new_folder, write_text
 from nsm.tracking import wandb_mode, wandb_run
 from nsm.training import embed
 from nsm.training.checkpoint import LastCheckpoint
+from nsm.training.failures import plain_failures
 from nsm.training.progress_bar import TrainingProgress
 from nsm.training.quiet import quiet_lightning
 
@@ -29,7 +28,7 @@ from nsm.training.quiet import quiet_lightning
 def main(argv: list[str]) -> None:
     """``argv`` starts with the command."""
     command = argv[0]
-    with quiet_lightning(), _plain_failures():
+    with quiet_lightning(), plain_failures("Resume it with --ckpt_path and its last.ckpt."):
         run, checkpoint = parse(command, argv[1:])
         if checkpoint is not None:
             _restore(run, checkpoint, resuming=command == "fit")
@@ -159,21 +158,3 @@ def _log_checkpoint(trainer: Trainer, path: Path) -> None:
         if isinstance(logger, WandbLogger):
             name = f"checkpoint-{logger.experiment.id}"
             logger.experiment.log_artifact(str(path), name=name, type="model")
-
-
-@contextmanager
-def _plain_failures() -> Iterator[None]:
-    """Lightning exits with status 0 on SIGTERM, and hides Ctrl-C behind an exit of its own."""
-    try:
-        yield
-    except MisconfigurationException as error:
-        raise NsmError(f"The trainer's options cannot be used: {error}") from error
-    except SIGTERMException as error:
-        raise NsmError(
-            "The run was told to stop. Resume it with --ckpt_path and its last.ckpt."
-        ) from error
-    except SystemExit as error:
-        if isinstance(error.__context__, KeyboardInterrupt):
-            signal.signal(signal.SIGINT, signal.default_int_handler)
-            raise KeyboardInterrupt from None
-        raise

@@ -1,6 +1,7 @@
 """Training the default network for an analyst, who never sees a Trainer."""
 
 import math
+import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 from inspect import signature
@@ -10,6 +11,7 @@ import numpy as np
 import torch
 from pytorch_lightning import Trainer
 from pytorch_lightning.callbacks import LambdaCallback
+from pytorch_lightning.plugins.environments import LightningEnvironment
 
 from nsm.data import ArrayDataModule
 from nsm.data.loaders import as_tensor
@@ -18,6 +20,7 @@ from nsm.nets import AdaptiveNet, ScoreNet
 from nsm.progress import progress
 from nsm.scores.baselines import LinearScore
 from nsm.training import PropensityModule, embed
+from nsm.training.failures import plain_failures
 from nsm.training.quiet import quiet_lightning
 
 LEARNING_RATE = 0.01
@@ -57,9 +60,11 @@ def train_network(
 
     with (
         quiet_lightning(),
+        plain_failures("Nothing was matched."),
         torch.random.fork_rng(devices=[]),
         progress("Training the score", steps) as advance,
     ):
+        warnings.filterwarnings("ignore", "GPU available but not used")
         torch.default_generator.manual_seed(seed)
         module = PropensityModule(
             net if callable(net) else partial(AdaptiveNet, **{**default_options(x), **(net or {})}),
@@ -76,6 +81,7 @@ def train_network(
         trainer = Trainer(
             accelerator="cpu",
             devices=1,
+            plugins=[LightningEnvironment()],  # one process, even inside a SLURM job
             max_steps=steps,
             limit_val_batches=0,
             logger=False,

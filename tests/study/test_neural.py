@@ -1,5 +1,7 @@
 """The default score, on data whose truth is known."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ import torch
 from scipy import sparse
 
 import nsm
+from nsm.cli.main import main
 from nsm.data.simulate import interaction_cohort, sparse_cohort
 from nsm.nets import MLP, AdaptiveNet
 from nsm.scores import neural
@@ -98,6 +101,26 @@ def test_a_fresh_network_takes_its_shapes_from_a_state_dict(columns, brief_train
     net, fresh = neural.train_network(x, x[:, 0] * x[:, 1] > 0, seed=0), AdaptiveNet(columns)
     fresh.load_state_dict(net.state_dict())
     assert torch.equal(fresh.score(torch.from_numpy(x)), net.score(torch.from_numpy(x)))
+
+
+def test_an_interrupt_stays_an_interrupt(run):
+    class Interrupted(MLP):
+        def loss(self, *batch):
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        run(score="neural", network=Interrupted)
+
+
+def test_the_default_network_trains_and_reloads_from_the_command_line(tmp_path):
+    options = ["--trainer.default_root_dir", str(tmp_path), "--trainer.logger", "false"]
+    assert main(["fit", "--config", "adaptive", "--trainer.max_steps", "150", *options]) == 0
+    (fitted,) = tmp_path.iterdir()
+    metrics = json.loads((fitted / "metrics.json").read_text())
+    assert metrics["in_sample/nn_layer1/imbalance"] < metrics["in_sample/no_matching/imbalance"] / 5
+    assert main(["predict", "--ckpt_path", str(fitted / "last.ckpt"), *options]) == 0
+    first, second = (pd.read_parquet(path) for path in tmp_path.glob("*/scores.parquet"))
+    np.testing.assert_array_equal(first["logit"], second["logit"])
 
 
 def test_lalonde_interval_contains_the_experiments_answer():
