@@ -66,22 +66,17 @@ class Expansion:
         return matrix
 
 
-def with_contiguous_columns(frame: pd.DataFrame) -> pd.DataFrame:
-    """The same table. One made from a row-major array is many times slower to read by column."""
-    strided = [
-        name
-        for name, values in frame.items()
-        if isinstance(values.dtype, np.dtype)
-        and values.dtype.kind == "f"
-        and not values.to_numpy().flags.c_contiguous
-    ]
-    if not strided:
-        return frame
-    source = frame[strided].to_numpy()
-    copy = np.empty(source.shape, source.dtype, order="F")
-    for_blocks(lambda rows: np.copyto(copy[rows], source[rows]), *source.shape)
-    copied = pd.DataFrame(copy, frame.index, strided, copy=False)
-    return pd.concat([frame.drop(columns=strided), copied], axis=1)[list(frame.columns)]
+def expand(frame: pd.DataFrame) -> tuple[Expansion, np.ndarray]:
+    """Fit an expansion and apply it. A table of complete numbers is copied only once."""
+    if set(frame.dtypes) <= {np.dtype("float64"), np.dtype("float32")} and frame.size <= MAX_CELLS:
+        # One made from a row-major array is many times slower to read by column than by block.
+        source, matrix = frame.to_numpy(), np.empty(frame.shape, order="F")
+        for_blocks(lambda rows: np.copyto(matrix[rows], source[rows]), *frame.shape)
+        frame = pd.DataFrame(matrix, columns=frame.columns, copy=False)
+        if all(in_threads(lambda column: np.isfinite(column).all(), list(matrix.T))):
+            return Expansion.fit(frame), matrix
+    expansion = Expansion.fit(frame)
+    return expansion, expansion.apply(frame)
 
 
 def is_two_valued(column: np.ndarray) -> bool:
@@ -143,8 +138,8 @@ class Encoder:
 
     @classmethod
     def fit(cls, frame: pd.DataFrame) -> "Encoder":
-        expansion = Expansion.fit(frame)
-        return cls(expansion, Scaling.fit(expansion.apply(frame)))
+        expansion, matrix = expand(frame)
+        return cls(expansion, Scaling.fit(matrix))
 
     def transform(self, frame: pd.DataFrame) -> np.ndarray:
         """Shape (n, len(names)), float32."""

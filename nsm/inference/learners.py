@@ -14,7 +14,7 @@ _MAX_COLUMNS = 300
 _SCREENED_COLUMNS = 150
 _COMPONENTS = 16
 _LARGE = 20_000
-_MAX_ADDITIVE_ROWS = 21_000
+_ADDITIVE_ROWS_IF_LARGE = 15_000
 
 
 class Rows(NamedTuple):
@@ -112,8 +112,8 @@ def boosted(train: Rows, stopping: Rows, seed: int) -> Predictor:
 
 
 def _fit_additive(train: Rows, *, interactions: bool) -> AdditiveRegression:
-    step = 1 + len(train.y) // _MAX_ADDITIVE_ROWS
-    return AdditiveRegression(interactions=interactions).fit(train.x[::step], train.y[::step])
+    rows = slice(_ADDITIVE_ROWS_IF_LARGE if len(train.y) > _LARGE else None)  # they are shuffled
+    return AdditiveRegression(interactions=interactions).fit(train.x[rows], train.y[rows])
 
 
 def _fit_trees(train: Rows, stopping: Rows, *, leaves: int, seed: int) -> Predictor:
@@ -154,14 +154,16 @@ def _narrowing(train: Rows, seed: int) -> Callable[[Any], np.ndarray]:
     from sklearn.utils.extmath import randomized_svd
 
     x, y = train.x[:_LARGE], train.y[:_LARGE]
-    axes = randomized_svd(x, min(_COMPONENTS, len(y) - 1), n_iter=4, random_state=seed)[2].T
+    squares = x.multiply(x) if sparse.issparse(x) else x * x
+    variance = (np.ravel(squares.mean(axis=0)) - np.ravel(x.mean(axis=0)) ** 2).clip(1e-12)
+    # Between raw, where common columns' noise swamps the components, and standardised.
+    weight = 1 / np.sqrt(variance + np.median(np.append(variance[variance > 1e-12], 1e-12)))
+    weighted = x.multiply(weight).tocsr() if sparse.issparse(x) else x * weight
+    axes = randomized_svd(weighted, min(_COMPONENTS, len(y) - 1), n_iter=4, random_state=seed)[2]
+    axes = (axes * weight).T.astype(np.float32)
     design = np.column_stack([x @ axes, np.ones(len(y))])
     residual = y - design @ np.linalg.lstsq(design, y)[0]
-    squares = x.multiply(x) if sparse.issparse(x) else x * x
-    variance = np.ravel(squares.mean(axis=0)) - np.ravel(x.mean(axis=0)) ** 2
-    evidence = np.abs(x.T @ residual) / np.sqrt(
-        variance.clip(1e-12) * (residual @ residual) + 1e-300
-    )
+    evidence = np.abs(x.T @ residual) / np.sqrt(variance * (residual @ residual) + 1e-300)
     # Keeping only what chance would rarely give stops the selection itself from overfitting.
     best = np.argsort(-evidence, kind="stable")[:_SCREENED_COLUMNS]
     columns = best[evidence[best] > np.sqrt(2 * np.log(x.shape[1])) - 0.5]

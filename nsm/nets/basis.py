@@ -158,8 +158,9 @@ class Basis(Resizable):
         self.column = torch.arange(columns)
         self.scale = torch.where(sd > 0, 1 / torch.maximum(sd, _MIN_SD * typical), 0)
         self.offset = -mean.float() * self.scale
-        # Counts keep their units, so common words outweigh rare ones; large units are tamed.
-        self._fit_components(x, mean.float(), 1 / (typical / _CLIP_SDS).clamp(min=1))
+        # Between raw, where common columns' noise swamps the components, and standardised.
+        usual = sd[sd > 0].median().nan_to_num(1.0)
+        self._fit_components(x, mean.float(), (sd > 0) / sd.hypot(usual))
 
     def _fit_components(self, x: Tensor, mean: Tensor, weight: Tensor) -> None:
         """Subspace iteration on ``(x - mean) * weight``, which is never formed."""

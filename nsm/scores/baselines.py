@@ -13,6 +13,7 @@ from nsm.threads import for_blocks
 PROPENSITY_BASELINES = ("logistic", "pca_logistic")
 _COMPONENTS = 5
 _MAX_MAHALANOBIS_COLUMNS = 5000
+_ROWS_FOR_A_START = 50_000
 _CELLS_WORTH_FLOAT32 = 2_000_000
 
 
@@ -74,6 +75,9 @@ def fit_logistic(x: Any, treated: np.ndarray, *, inverse_penalty: float = 1e6) -
     with warnings.catch_warnings():
         # Only separated groups fail to converge, and the overlap check reports those.
         warnings.simplefilter("ignore", ConvergenceWarning)
+        few = slice(None, None, 1 + len(treated) // _ROWS_FOR_A_START)
+        if large and few.step > 4 and 0 < treated[few].mean() < 1:
+            model.set_params(warm_start=True).fit(inputs[few], treated[few])
         model.fit(inputs, treated)
     weights = model.coef_.astype(np.float64) / (1 if large else scaler.scale_)
     shift = weights @ scaler.mean_ if scaler.with_mean and not large else 0

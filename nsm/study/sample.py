@@ -10,7 +10,7 @@ from scipy import sparse
 
 from nsm.data import roles
 from nsm.data.column_codes import as_labels, as_numbers, looks_like_identifier
-from nsm.data.encoding import Expansion, Scaling, scale_full_columns, with_contiguous_columns
+from nsm.data.encoding import Expansion, Scaling, expand, scale_full_columns
 from nsm.errors import NsmError, counted
 from nsm.study.inputs import Table
 from nsm.study.ordering import order_by_content, order_by_id, reorder
@@ -97,10 +97,8 @@ def build_sample(table: Table, settings: Settings, covariates: Any, exclude: Any
         treatment = table.column(settings.treatment, "treatment").iloc[kept]
         treated = roles.treatment_indicator(treatment, settings.treatment, settings.treated_level)
         if table.matrix is None:
-            columns = with_contiguous_columns(_take(table.frame[chosen], kept))
-            expansion = Expansion.fit(columns)
-            x = _in_best_form(expansion.apply(columns))
-            del columns
+            expansion, x = expand(_take(table.frame[chosen], kept))
+            x = _in_best_form(x)
         else:
             expansion, x = None, covariate_matrix(table, chosen, None, kept)
         if settings.id is None:
