@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from nsm.errors import NsmError
-from nsm.inference.learners import Learner, Rows
+from nsm.inference.learners import NARROW_COLUMNS, Learner, Rows
 from nsm.progress import progress
 
 MIN_ROWS = 10
@@ -71,7 +71,11 @@ def cross_fit(
     if not np.isfinite(variants).all():
         raise NsmError("The outcome model predicted values that are not finite. Try adjust='auto'.")
     blend = _blend(variants[members], y[members])
-    return OutcomeFit(variants @ blend, variants, (stacked @ blend).T)
+    prediction = variants @ blend
+    if x.shape[1] > NARROW_COLUMNS:
+        # On wide data one variant is often far worse, so its dissent counts only by its share.
+        variants = prediction[:, None] + (variants - prediction[:, None]) * np.sqrt(width * blend)
+    return OutcomeFit(prediction, variants, (stacked @ blend).T)
 
 
 def _blend(variants: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from nsm.errors import NsmError, check_choice
 from nsm.inference.additive import AdditiveRegression
 
 ADJUSTMENTS = ("auto", "linear", "none")
-_MAX_COLUMNS = 300
+NARROW_COLUMNS = 300
 _SCREENED_COLUMNS = 150
 _COMPONENTS = 16
 _LARGE = 20_000
@@ -98,7 +98,7 @@ def boosted(train: Rows, stopping: Rows, seed: int) -> Predictor:
     large = len(train.y) > _LARGE
     on_top = _fit_trees(left[0], left[1], leaves=16 if large else 6, seed=seed)
     others = []
-    if train.x.shape[1] > _MAX_COLUMNS:
+    if train.x.shape[1] > NARROW_COLUMNS:
         others.append(linear(train, stopping, seed))
     elif not large:
         alone = _fit_trees(dense[0], dense[1], leaves=4, seed=seed)
@@ -149,7 +149,7 @@ def _fit_trees(train: Rows, stopping: Rows, *, leaves: int, seed: int) -> Predic
 
 def _narrowing(train: Rows, seed: int) -> Callable[[Any], np.ndarray]:
     """For wide data: the leading components, and the columns most tied to what those leave over."""
-    if train.x.shape[1] <= _MAX_COLUMNS:
+    if train.x.shape[1] <= NARROW_COLUMNS:
         return _dense
     from sklearn.utils.extmath import randomized_svd
 
