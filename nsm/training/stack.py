@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from pytorch_lightning import LightningModule, Trainer
 from scipy import sparse
+from threadpoolctl import threadpool_limits
 from torch import Tensor, optim
 from torch.nn import functional
 from torch.utils.data import DataLoader
@@ -59,7 +60,9 @@ def train_stack(
     module = _StackModule(
         nets, covariates, treatments, shuffle_seeds, optimizer, batch_size, patience, restore_best
     )
-    with quiet_lightning(), np.errstate(all="ignore"):  # divergence is reported by the module
+    # NumPy's and torch's idle threads spin and starve each other, so a stack keeps to one core.
+    # Divergence is reported by the module.
+    with quiet_lightning(), threadpool_limits(1), np.errstate(all="ignore"):
         trainer = Trainer(
             accelerator=accelerator,
             devices=1,
