@@ -169,7 +169,8 @@ class Estimation:
                 f"Group them into at most {_MAX_SUBGROUPS}."
             )
         estimator, plain = self.estimator(request), self.estimator(Request(outcome, "none"))
-        rows, strangers, uninformative = {}, 0.0, []
+        rows: dict[Any, tuple[float, ...]] = {}
+        strangers, uninformative = 0.0, []
         for code in np.unique(codes[design.comparison.focal]):
             part = design.comparison.restricted(codes[design.comparison.focal] == code)
             unadjusted = plain.unit_effects(part).mean()
@@ -204,7 +205,7 @@ class Estimation:
         self, effect: Effect, request: Request, gammas: Sequence[float]
     ) -> sensitivity.Sensitivity:
         gammas = as_list(gammas)
-        if not all(isinstance(gamma, Real) and 1 <= gamma < math.inf for gamma in gammas):
+        if not all(isinstance(gamma, Real) and 1 <= float(gamma) < math.inf for gamma in gammas):
             raise NsmError(f"Every gamma must be a number, 1 or more; these are {list(gammas)}.")
         design, plain = self._design, self.estimator(Request(request.outcome, "none"))
         ratios = [effect.risk_ratio, effect.risk_ratio_ci_low, effect.risk_ratio_ci_high]
