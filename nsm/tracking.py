@@ -63,7 +63,7 @@ def wandb_run(
     )
     try:
         run = wandb.init(
-            dir=os.fspath(folder),
+            dir=os.path.abspath(folder),  # W&B's service may have started in another folder
             name=name,
             config=plain(dict(config or {})),
             project=project or os.environ.get("WANDB_PROJECT") or DEFAULT_PROJECT,
