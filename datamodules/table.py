@@ -1,7 +1,8 @@
 """The user's own table."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,8 +14,9 @@ from nsm.data.datamodule import CohortDataModule
 from nsm.data.download import cache_folder
 from nsm.data.encoding import Encoder
 from nsm.data.streaming import ParquetColumns
-from nsm.errors import NsmError
+from nsm.errors import NsmError, check_choice
 from nsm.tables import read_table
+from nsm.tables.options import ReaderOptions
 
 _BYTES_TO_STREAM = 20 * 2**20
 _MEASURED = ("outcome", "mu0", "mu1", "propensity")
@@ -34,6 +36,7 @@ class TableDataModule(CohortDataModule):
         mu0: The expected outcome without treatment, in simulated data.
         mu1: The expected outcome with treatment, in simulated data.
         propensity: The true propensity, in simulated data.
+        reader: Options of ``nsm.read_table`` for an ambiguous file, such as {encoding: cp1252}.
         stream: Keep the covariates on disk. The default for a Parquet file over 20 MB.
         scratch_dir: Where streamed covariates are kept. Defaults to the cache folder.
         batch_size: Rows in a training batch, in each process.
@@ -52,6 +55,7 @@ class TableDataModule(CohortDataModule):
         mu0: str | None = None,
         mu1: str | None = None,
         propensity: str | None = None,
+        reader: dict[str, Any] | None = None,
         stream: bool | None = None,
         scratch_dir: str | Path | None = None,
         batch_size: int = 100,
@@ -63,7 +67,9 @@ class TableDataModule(CohortDataModule):
         self.roles = dict(zip(_MEASURED, (outcome, mu0, mu1, propensity), strict=True))
         self.roles |= {"treatment": treatment, "id": id}
         self.treated_level, self.covariates, self.exclude = treated_level, covariates, exclude
-        self.stream = stream
+        self.stream, self.reader = stream, dict(reader or {})
+        for option in self.reader:
+            check_choice("reader option", option, [field.name for field in fields(ReaderOptions)])
         self.scratch_dir = Path(scratch_dir or cache_folder()).expanduser()
         self.name = self.path.stem
 
@@ -81,11 +87,18 @@ class TableDataModule(CohortDataModule):
             columns = ParquetColumns(self.path).columns
         else:
             used = {*named.values(), *(covariates or ())}
-            table = read_table(
-                self.path,
-                text_columns=roles.as_list(named.get("id")),
-                columns=used if covariates else lambda name: name not in (exclude or ()),
-            )
+            try:
+                table = read_table(
+                    self.path,
+                    text_columns=roles.as_list(named.get("id")),
+                    columns=used if covariates else lambda name: name not in (exclude or ()),
+                    **self.reader,
+                )
+            except NsmError as error:
+                if " --" not in str(error):
+                    raise
+                hint = "Here such options go into --data.reader, as in '{encoding: cp1252}'."
+                raise NsmError(f"{error} {hint}") from error
             columns = list(table.columns)
         chosen = roles.choose_covariates(
             columns, roles=named, covariates=covariates, exclude=exclude

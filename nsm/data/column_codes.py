@@ -128,6 +128,7 @@ class ColumnCode:
         if self.levels is None:
             numbers = as_numbers(values)
             if numbers is None:
+                check_stray_words(values, str(self.column))
                 raise NsmError(f"Column '{self.column}' held numbers in training but is text here.")
             refuse_infinite(numbers, self.column)
             missing = np.isnan(numbers)
