@@ -55,8 +55,10 @@ def fit(module, data, ckpt_path=None, **options):
 
 def wandb_records(folder):
     """Every record in the one offline run under a folder."""
+    import wandb
     from wandb.proto.wandb_internal_pb2 import Record
 
+    wandb.teardown()  # W&B's service may still be writing the file after the run has finished
     (path,) = folder.rglob("*.wandb")
     content, at, pending, records = path.read_bytes(), 7, b"", []
     # LevelDB's log format: 32 KiB blocks of pieces, each with a 7-byte header.
