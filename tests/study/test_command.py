@@ -5,6 +5,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+import wandb
 from matplotlib.figure import Figure
 
 import nsm
@@ -106,6 +107,7 @@ assert not {{"torch", "pytorch_lightning", "wandb"}} & set(sys.modules)
 
 def test_wandb_gets_aggregates_only(command, tmp_path):
     assert command("--score", "logistic", "--wandb") == 0
+    wandb.teardown()  # waits until the run's files are written
     files = [path for path in (tmp_path / "out" / "wandb").rglob("*") if path.is_file()]
     logged = b"".join(path.read_bytes() for path in files)
     assert b"n_matched_treated" in logged
