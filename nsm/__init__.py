@@ -37,7 +37,18 @@ _HOMES = {
     "match": "study.api",
     "read_table": "tables",
 }
-_SUBPACKAGES = ("bench", "data", "datamodules", "diagnostics", "matching", "nets", "training")
+_SUBPACKAGES = (
+    "bench",
+    "data",
+    "datamodules",
+    "diagnostics",
+    "inference",
+    "matching",
+    "neighbors",
+    "nets",
+    "scores",
+    "training",
+)
 
 
 def __getattr__(name: str) -> Any:

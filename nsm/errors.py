@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable, Sequence
+from numbers import Integral
 
 
 class NsmError(ValueError):
@@ -37,3 +38,8 @@ def check_choice(option: str, value: object, choices: Sequence[str]) -> None:
     """Refuse a value that the option does not take."""
     if not isinstance(value, str) or value not in choices:
         raise NsmError(f"Unknown {option} '{value}'. {suggestion(value, choices)}")
+
+
+def check_whole_number(option: str, value: object, *, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise NsmError(f"'{option}' must be a whole number, {least} or more, not {value!r}.")

@@ -7,7 +7,7 @@ import numpy as np
 from nsm.data import Cohort, CohortDataModule
 from nsm.diagnostics import imbalance
 from nsm.errors import NsmError
-from nsm.matching import nearest
+from nsm.neighbors import nearest
 
 
 class Record(NamedTuple):

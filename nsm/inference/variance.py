@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from nsm.inference.comparison import Comparison
-from nsm.matching import nearest
+from nsm.neighbors import nearest
 
 
 class Variance(NamedTuple):

@@ -2,8 +2,8 @@
 
 from nsm.matching.matches import Matches
 from nsm.matching.options import Caliper, check_options
-from nsm.matching.search import measure_recall, nearest
 from nsm.matching.units import common_support, match_units
+from nsm.neighbors.search import measure_recall, nearest
 
 __all__ = [
     "Caliper",

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nsm.matching.arrays import run_starts
-from nsm.matching.candidates import Candidates
+from nsm.neighbors.arrays import run_starts
+from nsm.neighbors.candidates import Candidates
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,13 +8,13 @@ from scipy.optimize import linear_sum_assignment
 from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
 from nsm.errors import NsmError, counted
-from nsm.matching.arrays import group_order, offsets_of, order_within
-from nsm.matching.backends import build_index
-from nsm.matching.candidates import Candidates
 from nsm.matching.greedy import match_greedily
-from nsm.matching.points import Points, pair_distances, take_rows
-from nsm.matching.pool import Limits, Pool
-from nsm.matching.search import match_with_replacement
+from nsm.neighbors.arrays import group_order, offsets_of, order_within
+from nsm.neighbors.backends import build_index
+from nsm.neighbors.candidates import Candidates
+from nsm.neighbors.points import Points, pair_distances, take_rows
+from nsm.neighbors.pool import Limits, Pool
+from nsm.neighbors.search import match_with_replacement
 from nsm.progress import progress
 
 MAX_DENSE_CELLS = 10_000_000
@@ -25,13 +25,13 @@ _COST_STEPS = 1e7
 
 
 def match_optimally(
-    queries: Points, rows: Points, k: int, limits: Limits, *, backend: str, salt: int
+    queries: Points, rows: Points, k: int, limits: Limits, *, backend: str, seed: int
 ) -> tuple[Candidates, list[str]]:
     """As many pairs as can be, first matches before second ones, with the least total distance.
 
     Also gives a note if a stratum was too large for the result to be surely the least.
     """
-    rng = np.random.default_rng(salt)
+    rng = np.random.default_rng(seed)
     n_strata = max(queries.strata.max(), rows.strata.max()) + 1
     by_stratum = [_shuffled_strata(side.strata, n_strata, rng) for side in (queries, rows)]
     strata = [pair for pair in zip(*by_stratum, strict=True) if all(map(len, pair))]
@@ -42,24 +42,24 @@ def match_optimally(
                 f"asks for {k * len(units):,}. Split the rows with exact strata, or use "
                 "method='nearest'."
             )
-    parts, in_doubt = [], 0
+    parts, n_approximate = [], 0
     with progress("Matching", sum(len(units) for units, _ in strata)) as advance:
         for units, others in strata:
             sides, most = (queries.take(units), rows.take(others)), min(k, len(others))
             if most * len(units) * len(others) <= MAX_DENSE_CELLS:
                 found = _assign_dense(_distance_table(*sides, limits), most)
             else:
-                edges, is_complete = _likely_pairs(*sides, most, limits, backend, salt)
+                edges, is_complete = _likely_pairs(*sides, most, limits, backend, seed)
                 found = _assign_sparse(edges, len(units), most)
-                in_doubt += 0 if is_complete else len(units)
+                n_approximate += 0 if is_complete else len(units)
             parts.append(Candidates(units[found.query], others[found.point], found.distance))
             advance(len(units))
     note = (
-        f"For {counted(in_doubt, 'unit')} there were too many possible pairs to weigh them all, so "
+        f"For {counted(n_approximate, 'unit')} there were too many pairs to weigh them all, so "
         f"optimal matching chose among each unit's {k + _SPARE_NEIGHBOURS} nearest and the pairs "
         "of greedy matches. A smaller total distance, or under a caliper more pairs, may exist."
     )
-    return Candidates.join(parts), [note] if in_doubt else []
+    return Candidates.join(parts), [note] if n_approximate else []
 
 
 def _shuffled_strata(
@@ -78,7 +78,7 @@ def _distance_table(queries: Points, rows: Points, limits: Limits) -> np.ndarray
         query, row = np.divmod(cells, len(rows))
         distance = pair_distances(queries.score, query, rows.score, row)
         gaps = np.abs(take_rows(queries.calipers, query) - take_rows(rows.calipers, row))
-        allowed = (distance <= limits.reach) & (gaps <= limits.widths).all(axis=1)
+        allowed = (distance <= limits.max_distance) & (gaps <= limits.widths).all(axis=1)
         table[cells] = np.where(allowed, distance, np.inf)
     return table.reshape(len(queries), len(rows))
 
@@ -99,20 +99,20 @@ def _assign_dense(table: np.ndarray, k: int) -> Candidates:
 
 
 def _likely_pairs(
-    queries: Points, rows: Points, k: int, limits: Limits, backend: str, salt: int
+    queries: Points, rows: Points, k: int, limits: Limits, backend: str, seed: int
 ) -> tuple[Candidates, bool]:
     """The pairs that the sparse solver may use, and whether they are all the admissible ones."""
     # All share one stratum; its code would only make the pool count up to it.
     queries, rows = (replace(side, strata=side.strata * 0) for side in (queries, rows))
-    pool, listed = Pool(rows, salt=salt, limits=limits), k + _SPARE_NEIGHBOURS
+    pool, listed = Pool(rows, seed=seed, limits=limits), k + _SPARE_NEIGHBOURS
     near = match_with_replacement(build_index(pool, queries, listed, backend), queries, listed)
     if np.bincount(near.query).max(initial=0) < listed:
         return near, True
-    # Where near neighbours are too few to go round, greedy pairs keep everyone matched. We take
+    # Greedy pairs keep a full assignment feasible where near neighbours are too few. We take
     # two sets: in the given order, and with the units farthest out from the other group first.
     outwards = queries.score @ (queries.score.mean(axis=0) - rows.score.mean(axis=0))
     greedy = [
-        match_greedily(Pool(rows, salt=salt, limits=limits), queries, order, k, backend)
+        match_greedily(Pool(rows, seed=seed, limits=limits), queries, order, k, backend)
         for order in (np.arange(len(queries)), order_within(None, -outwards))
     ]
     return Candidates.join([near, *greedy]), False

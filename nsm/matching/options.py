@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nsm.errors import NsmError, check_choice
-from nsm.matching.backends import BACKENDS
+from nsm.errors import NsmError, check_choice, check_whole_number
+from nsm.neighbors.backends import BACKENDS
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,11 +21,6 @@ class Caliper:
     def __post_init__(self) -> None:
         if isinstance(self.width, bool) or not isinstance(self.width, Real) or not self.width >= 0:
             raise NsmError(f"A caliper's width must be a number, 0 or more, not {self.width!r}.")
-
-
-def check_whole_number(option: str, value: object, *, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise NsmError(f"'{option}' must be a whole number, {least} or more, not {value!r}.")
 
 
 def check_options(

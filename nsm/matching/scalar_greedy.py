@@ -1,33 +1,35 @@
-"""Greedy turns on a scalar score: step left and right along the sorted points, over used ones."""
+"""Greedy matching on a scalar score: step left and right in sorted order, past used points."""
 
 import numpy as np
 
-from nsm.matching.arrays import uniform
-from nsm.matching.candidates import TIED, Candidates
-from nsm.matching.line import LineIndex
-from nsm.matching.points import Points
+from nsm.neighbors.arrays import uniform
+from nsm.neighbors.candidates import TIED, Candidates
+from nsm.neighbors.points import Points
+from nsm.neighbors.sorted_index import SortedIndex
 
 
-class ScalarTurns:
+class ScalarGreedy:
     """For a pool without calipers, other than one on the score itself."""
 
     batch_size = 16_384
 
-    def __init__(self, index: LineIndex, queries: Points) -> None:
+    def __init__(self, index: SortedIndex, queries: Points) -> None:
         self._index, self._queries = index, queries
         self._position = index.positions(queries)
         self._rows_left = np.where(index.point >= 0, index.pool.counts[index.point], 0)
         # Each place links towards the nearest one on that side that is free, or a stratum's end.
         self._to_left, self._to_right = np.tile(np.arange(len(index.point), dtype=np.int32), (2, 1))
 
-    def take(self, units: np.ndarray, salts: np.ndarray) -> tuple[Candidates, int]:
-        """Give each unit its nearest free row. Also say how many units had their turn."""
+    def take(self, units: np.ndarray, unit_seeds: np.ndarray) -> tuple[Candidates, int]:
+        """Give each unit its nearest free row. Also say how many units were processed."""
         index, pool = self._index, self._index.pool
         own = self._queries.score[units, 0]
         values, rows_left = index.values.data, self._rows_left.data
         to_left, to_right = self._to_left.data, self._to_right.data
-        reach = min(pool.reach, float(np.finfo(np.float64).max))  # a stratum's ends lie beyond
-        draws = uniform(salts, 0).tolist()
+        max_distance = min(
+            pool.max_distance, float(np.finfo(np.float64).max)
+        )  # a stratum's ends lie beyond
+        draws = uniform(unit_seeds, 0).tolist()
         places, ranks = [], []
         for value, right, draw in zip(
             own.tolist(), self._position[units].tolist(), draws, strict=True
@@ -38,9 +40,9 @@ class ScalarTurns:
             while (link := to_right[right]) != right:
                 to_right[right] = right = to_right[link]
             below, above = value - values[left], values[right] - value
-            if below > reach:
-                place = right if above <= reach else 0
-            elif above > reach or above > below * TIED:
+            if below > max_distance:
+                place = right if above <= max_distance else 0
+            elif above > max_distance or above > below * TIED:
                 place = left
             elif below > above * TIED:
                 place = right

@@ -8,23 +8,23 @@ from scipy import sparse
 
 from nsm.errors import NsmError, counted
 from nsm.matching import cem
-from nsm.matching.arrays import order_within, salt_of
-from nsm.matching.backends import build_index
-from nsm.matching.candidates import Candidates
 from nsm.matching.greedy import match_greedily
 from nsm.matching.matches import Matches, from_pairs, scale_weights
 from nsm.matching.optimal import match_optimally
 from nsm.matching.options import Caliper, check_options
-from nsm.matching.points import Points, Score, as_score, take_rows
-from nsm.matching.pool import Limits, Pool
-from nsm.matching.search import (
+from nsm.neighbors.arrays import hash_seed, order_within
+from nsm.neighbors.backends import build_index
+from nsm.neighbors.candidates import Candidates
+from nsm.neighbors.points import Points, Score, as_score, take_rows
+from nsm.neighbors.pool import Limits, Pool
+from nsm.neighbors.search import (
     match_all_ties,
-    match_among_twins,
+    match_among_duplicates,
     match_with_replacement,
     sampled_recall,
 )
 
-_MANY_TWINS = 1000
+_MANY_DUPLICATES = 1000
 
 
 def match_units(
@@ -86,7 +86,7 @@ def match_units(
         return _match_cells(points, is_treated, usable, estimand, bins)
     priority = None if order is None else _as_column(order, "order", n_rows)
 
-    salt = salt_of(seed)
+    seed = hash_seed(seed)
     parts, recalls = [], []
     notes: list[str] = []
     for group in {"att": [True], "atc": [False], "ate": [True, False]}[estimand]:
@@ -97,18 +97,18 @@ def match_units(
         queries, rows = points.take(units), points.take(others)
         most = min(int(k), len(others))
         if method == "optimal":
-            found, notes = match_optimally(queries, rows, most, limits, backend=backend, salt=salt)
+            found, notes = match_optimally(queries, rows, most, limits, backend=backend, seed=seed)
         elif not replace:
-            turns = (
+            match_order = (
                 np.arange(len(units)) if priority is None else order_within(None, priority[units])
             )
             found = match_greedily(
-                Pool(rows, salt=salt, limits=limits), queries, turns, most, backend
+                Pool(rows, seed=seed, limits=limits), queries, match_order, most, backend
             )
         else:
-            pool = Pool(rows, salt=salt, limits=limits)
-            if ties == "random" and pool.most_twins > _MANY_TWINS:
-                found = match_among_twins(pool, rows, queries, most, backend)
+            pool = Pool(rows, seed=seed, limits=limits)
+            if ties == "random" and pool.max_duplicates > _MANY_DUPLICATES:
+                found = match_among_duplicates(pool, rows, queries, most, backend)
             else:
                 search = match_all_ties if ties == "all" else match_with_replacement
                 found = search(build_index(pool, queries, most, backend), queries, most)
@@ -160,17 +160,17 @@ def _match_cells(
 
 def _arrange_calipers(calipers: Sequence[Caliper], score: Score) -> tuple[np.ndarray, Limits]:
     """Values (n, c) and limits. A caliper on a scalar score just limits the distance."""
-    n_rows, reach, kept = score.shape[0], np.inf, []
+    n_rows, max_distance, kept = score.shape[0], np.inf, []
     for caliper in calipers:
         values = _as_column(caliper.values, "caliper", n_rows)
         if score.shape[1] == 1 and np.array_equal(values, score[:, 0]):
-            reach = min(reach, float(caliper.width))
+            max_distance = min(max_distance, float(caliper.width))
         elif caliper.width < np.inf:
             kept.append((values, float(caliper.width)))
     # A pool merges rows that differ in the last caliper alone, so that is the one with most values.
     kept.sort(key=lambda entry: len(np.unique(entry[0][:: n_rows // 10_000 + 1])))
     columns = np.column_stack([values for values, _ in kept]) if kept else np.empty((n_rows, 0))
-    return columns, Limits(np.array([width for _, width in kept]), reach)
+    return columns, Limits(np.array([width for _, width in kept]), max_distance)
 
 
 def _check_length(values: np.ndarray, name: str, n_rows: int) -> None:

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from nsm.matching import nearest
+from nsm.neighbors import nearest
 
 # A search takes several times the memory of its points, more than all else in a streamed run.
 _CONTROLS_PER_SLAB = 1_200_000

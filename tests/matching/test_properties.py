@@ -5,7 +5,8 @@ import pytest
 from scipy import sparse
 from scipy.spatial.distance import cdist
 
-from nsm.matching import Caliper, backends, match_units
+from nsm.matching import Caliper, match_units
+from nsm.neighbors import backends
 
 SEEDS = range(60)
 

@@ -5,7 +5,8 @@ import pytest
 from scipy import sparse
 
 from nsm.errors import NsmError
-from nsm.matching import Caliper, check_options, common_support, match_units, search
+from nsm.matching import Caliper, check_options, common_support, match_units
+from nsm.neighbors import search
 
 
 def pairs(matches):

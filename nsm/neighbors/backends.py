@@ -8,69 +8,67 @@ from typing import TypeVar
 import numpy as np
 from scipy import sparse
 
-from nsm.matching.brute import BruteIndex
-from nsm.matching.cells import CellIndex, Scanner, scan_with_numpy
-from nsm.matching.index import Index
-from nsm.matching.kdtree import KDTreeIndex
-from nsm.matching.line import LineIndex
-from nsm.matching.points import Points
-from nsm.matching.pool import Pool
+from nsm.neighbors.brute import BruteIndex
+from nsm.neighbors.cells import CellIndex, Scanner, scan_with_numpy
+from nsm.neighbors.index import Index
+from nsm.neighbors.kdtree import KDTreeIndex
+from nsm.neighbors.points import Points
+from nsm.neighbors.pool import Pool
+from nsm.neighbors.sorted_index import SortedIndex
 
 SomeIndex = TypeVar("SomeIndex", bound=Index)
 
 BACKENDS = ("faiss", "kdtree", "approximate")
 
-_SURELY_NARROW = 10  # columns up to which boxes pay whatever the data
-_SURELY_WIDE = 64
-_SMALL_CELLS = (
-    1 << 16
-)  # queries times points up to which building an index costs more than it saves
+_ALWAYS_TREE_COLUMNS = 10  # up to this width the tree is faster on any data
+_MAX_TREE_COLUMNS = 64
+_SMALL_CELLS = 1 << 16  # queries times points up to which no index is built
 _FEWEST_TO_APPROXIMATE = 2000
 # A matrix product compares a pair in about this share of the time that a scan of cells takes.
 _PRODUCT_COST = 0.25
 
 
 def build_index(
-    pool: Pool, queries: Points, k: int, backend: str, *, shrinking: bool = False
+    pool: Pool, queries: Points, k: int, backend: str, *, removes_points: bool = False
 ) -> Index:
-    """An index for these queries. ``shrinking`` says that points will be removed from it."""
+    """An index for these queries. ``removes_points`` says that points will be removed from it."""
     score = pool.points.score
-    width, is_plain = score.shape[1], not (shrinking or pool.constrains(queries))
+    width, is_plain = score.shape[1], not (removes_points or pool.constrains(queries))
     brute = _once(lambda: BruteIndex(pool))
     cells = _once(lambda: CellIndex(pool, queries, _scanner(backend)))
-    if width == 1 and not (shrinking and len(pool.widths)):
-        return LineIndex(pool, cells)
+    if width == 1 and not (removes_points and len(pool.widths)):
+        return SortedIndex(pool, cells)
     if sparse.issparse(score) or len(pool) * len(queries) <= _SMALL_CELLS:
         return brute()
-    if backend == "kdtree" and is_plain and width <= _SURELY_NARROW:
+    if backend == "kdtree" and is_plain and width <= _ALWAYS_TREE_COLUMNS:
         return KDTreeIndex(pool, cells)
 
-    def boxes_pay() -> bool:
-        if width <= _SURELY_NARROW or width > _SURELY_WIDE:
-            return width <= _SURELY_NARROW
+    def tree_is_faster() -> bool:
+        if width <= _ALWAYS_TREE_COLUMNS or width > _MAX_TREE_COLUMNS:
+            return width <= _ALWAYS_TREE_COLUMNS
         sample = queries.take(np.arange(0, len(queries), len(queries) // 64 + 1))
         start, stop = pool.stratum_span(sample.strata)
         product_cost = _PRODUCT_COST * (stop - start).mean() / len(pool) * (1 if is_plain else 3)
         return cells().share_scanned(sample, k) < product_cost
 
-    if backend != "kdtree" and not shrinking:
-        from nsm.matching import faiss_search
+    if backend != "kdtree" and not removes_points:
+        from nsm.neighbors import faiss_search
 
         if backend == "approximate" and len(pool) >= _FEWEST_TO_APPROXIMATE:
             return faiss_search.ApproximateIndex(pool, queries, k, brute)
         if is_plain and faiss_search.has_gpu():
             return faiss_search.FlatIndex(
-                pool, queries, cells if width <= _SURELY_NARROW else brute
+                pool, queries, cells if width <= _ALWAYS_TREE_COLUMNS else brute
             )
         if is_plain:
-            return cells() if boxes_pay() else faiss_search.FlatIndex(pool, queries, brute)
-    return cells() if boxes_pay() else brute()
+            return cells() if tree_is_faster() else faiss_search.FlatIndex(pool, queries, brute)
+    return cells() if tree_is_faster() else brute()
 
 
 def _scanner(backend: str) -> Scanner:
     if backend == "kdtree":
         return scan_with_numpy
-    from nsm.matching.faiss_search import scan_with_faiss
+    from nsm.neighbors.faiss_search import scan_with_faiss
 
     return scan_with_faiss
 

@@ -5,16 +5,16 @@ from collections.abc import Callable
 import numpy as np
 from scipy.spatial import KDTree
 
-from nsm.matching.candidates import Candidates
-from nsm.matching.index import Index, widen_until_proven
-from nsm.matching.points import Points
-from nsm.matching.pool import Pool
+from nsm.neighbors.candidates import Candidates
+from nsm.neighbors.index import Index, search_until_exact
+from nsm.neighbors.points import Points
+from nsm.neighbors.pool import Pool
 
 
 class KDTreeIndex(Index):
     """For a pool without strata or calipers. Queries with many ties go to the fallback."""
 
-    shares_cores = True
+    use_threads = True
 
     def __init__(self, pool: Pool, fallback: Callable[[], Index]) -> None:
         super().__init__(pool)
@@ -23,7 +23,7 @@ class KDTreeIndex(Index):
 
     def search(self, queries: Points, k: int) -> Candidates:
         counts = [k + 1, k + 32]
-        return widen_until_proven(self.pool, queries, k, self._propose, counts, self._fallback)
+        return search_until_exact(self.pool, queries, k, self._propose, counts, self._fallback)
 
     def _propose(self, queries: Points, count: int) -> tuple[np.ndarray, np.ndarray]:
         distances, points = self._tree.query(queries.score, count)

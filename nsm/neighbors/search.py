@@ -7,16 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from nsm.errors import NsmError, check_choice, counted
-from nsm.matching.arrays import ranges, salt_of, scramble
-from nsm.matching.backends import BACKENDS, build_index
-from nsm.matching.brute import BruteIndex
-from nsm.matching.candidates import TIED, Candidates
-from nsm.matching.index import Index
-from nsm.matching.options import check_whole_number
-from nsm.matching.points import Points, Score, as_score, take_rows
-from nsm.matching.pool import Limits, Pool, distinct_queries
-from nsm.matching.ties import TiedRows
+from nsm.errors import NsmError, check_choice, check_whole_number, counted
+from nsm.neighbors.arrays import hash_seed, ranges, splitmix64
+from nsm.neighbors.backends import BACKENDS, build_index
+from nsm.neighbors.brute import BruteIndex
+from nsm.neighbors.candidates import TIED, Candidates
+from nsm.neighbors.index import Index
+from nsm.neighbors.points import Points, Score, as_score, take_rows
+from nsm.neighbors.pool import Limits, Pool, distinct_queries
+from nsm.neighbors.ties import TiedRows
 from nsm.progress import progress
 from nsm.threads import in_threads
 
@@ -57,7 +56,7 @@ def nearest(
         raise NsmError(f"'query_keys' must hold one integer for each of {len(asking):,} queries.")
     distances, indices = np.empty((len(asking), k)), np.empty((len(asking), k), np.int64)
     if len(asking):
-        index = build_index(Pool(offered, salt=salt_of(seed)), asking, k, backend)
+        index = build_index(Pool(offered, seed=hash_seed(seed)), asking, k, backend)
         for rows, found in _draw_batches(index, asking, k, keys):
             distances[rows] = found.distance.reshape(-1, k)
             indices[rows] = found.point.reshape(-1, k)
@@ -79,12 +78,12 @@ def measure_recall(
         raise NsmError("'distances' must have one row for each query, and at least one.")
     query = np.repeat(np.arange(len(asking)), k)
     found = Candidates(query, query, given.ravel())
-    return sampled_recall(Pool(offered, salt=salt_of(seed)), asking, found, k)
+    return sampled_recall(Pool(offered, seed=hash_seed(seed)), asking, found, k)
 
 
 def sampled_recall(pool: Pool, queries: Points, found: Candidates, k: int) -> float:
     """Compare ``found`` with an exact search, for a sample of the queries."""
-    rng = np.random.default_rng(pool.salt)
+    rng = np.random.default_rng(pool.seed)
     sample = rng.choice(len(queries), min(len(queries), _RECALL_SAMPLE), replace=False)
     exact = match_with_replacement(BruteIndex(pool), queries.take(sample), k)
     if not len(exact.query):
@@ -100,22 +99,26 @@ def match_with_replacement(index: Index, queries: Points, k: int) -> Candidates:
     return Candidates.join([found.renumbered(rows) for rows, found in batches])
 
 
-def match_among_twins(
+def match_among_duplicates(
     pool: Pool, rows: Points, queries: Points, k: int, backend: str
 ) -> Candidates:
-    """``match_with_replacement`` for a pool of ``rows`` in which many points are twins.
+    """``match_with_replacement`` for a pool of ``rows`` in which many points are duplicates.
 
-    Listing all the twins within the calipers would be quadratic. With the last caliper alone they
+    Listing all those within the calipers would be quadratic. With the last caliper alone they
     merge, so we draw spare rows under that one, and keep the first k that meet the others. A query
-    for which that keeps failing has few admissible twins, and lists them.
+    for which that keeps failing has few admissible duplicates, and lists them.
     """
-    loose_rows, loose_queries = (replace(s, calipers=s.calipers[:, -1:]) for s in (rows, queries))
-    loose_pool = Pool(loose_rows, salt=pool.salt, limits=Limits(pool.widths[-1:], pool.reach))
-    index = build_index(loose_pool, loose_queries, k, backend)
+    relaxed_rows, relaxed_queries = (
+        replace(s, calipers=s.calipers[:, -1:]) for s in (rows, queries)
+    )
+    relaxed_pool = Pool(
+        relaxed_rows, seed=pool.seed, limits=Limits(pool.widths[-1:], pool.max_distance)
+    )
+    index = build_index(relaxed_pool, relaxed_queries, k, backend)
     parts, is_pending = [], np.ones(len(queries), bool)
     for spare in (8 * k, 128 * k):
         pending = np.flatnonzero(is_pending)
-        for batch, found in _draw_batches(index, loose_queries.take(pending), spare, pending):
+        for batch, found in _draw_batches(index, relaxed_queries.take(pending), spare, pending):
             units = pending[batch]
             gaps = take_rows(rows.calipers, found.point) - take_rows(
                 queries.calipers, units[found.query]
@@ -168,10 +171,10 @@ def _draw_batches(
         found = index.search(distinct, k)
         if not pool.has_repeats and found.tie_starts().all():
             return found
-        return TiedRows(pool, distinct, found, source).draw(k, scramble(keys[rows], pool.salt))
+        return TiedRows(pool, distinct, found, source).draw(k, splitmix64(keys[rows], pool.seed))
 
     batches = _batches(index, queries, k)
-    results = in_threads(draw, batches) if index.shares_cores else map(draw, batches)
+    results = in_threads(draw, batches) if index.use_threads else map(draw, batches)
     with progress("Finding neighbours", len(queries)) as advance:
         for rows, found in zip(batches, results, strict=True):
             advance(len(rows))

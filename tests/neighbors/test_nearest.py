@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from nsm.errors import NsmError
-from nsm.matching import cells, faiss_search, measure_recall, nearest
+from nsm.neighbors import cells, faiss_search, measure_recall, nearest
 
 
 def clusters(rng, n, d):

@@ -23,7 +23,7 @@ def run_starts(values: np.ndarray) -> np.ndarray:
     return starts
 
 
-def alone(starts: np.ndarray) -> np.ndarray:
+def singletons(starts: np.ndarray) -> np.ndarray:
     """Given the starts of runs, mark the runs of length one."""
     return starts & np.append(starts[1:], True)
 
@@ -77,10 +77,10 @@ def bisect(
     return position
 
 
-def scramble(keys: np.ndarray, salt: np.ndarray | int) -> np.ndarray:
-    """Uniform 64-bit numbers from integer keys and a salt (SplitMix64's output function)."""
+def splitmix64(keys: np.ndarray, seed: np.ndarray | int) -> np.ndarray:
+    """Uniform 64-bit numbers from integer keys and a seed (SplitMix64's output function)."""
     mixed = (keys.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
-    mixed += np.asarray(salt).astype(np.uint64)
+    mixed += np.asarray(seed).astype(np.uint64)
     mixed ^= mixed >> np.uint64(30)
     mixed *= np.uint64(0xBF58476D1CE4E5B9)
     mixed ^= mixed >> np.uint64(27)
@@ -88,11 +88,11 @@ def scramble(keys: np.ndarray, salt: np.ndarray | int) -> np.ndarray:
     return mixed ^ (mixed >> np.uint64(31))
 
 
-def uniform(keys: np.ndarray, salt: np.ndarray | int) -> np.ndarray:
-    """Like ``scramble``, but strictly between 0 and 1."""
-    return ((scramble(keys, salt) >> np.uint64(12)).astype(np.int64) + 0.5) * 2.0**-52
+def uniform(keys: np.ndarray, seed: np.ndarray | int) -> np.ndarray:
+    """Like ``splitmix64``, but strictly between 0 and 1."""
+    return ((splitmix64(keys, seed) >> np.uint64(12)).astype(np.int64) + 0.5) * 2.0**-52
 
 
-def salt_of(seed: int) -> int:
-    """Spread the seeds out, so that neighbouring ones share no draws."""
+def hash_seed(seed: int) -> int:
+    """A 64-bit hash of the seed, so that consecutive seeds share no draws."""
     return int(np.random.SeedSequence(seed).generate_state(1, np.uint64)[0])

@@ -7,25 +7,25 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from nsm.matching.arrays import (
-    alone,
+from nsm.neighbors.arrays import (
     bisect,
     group_order,
     offsets_of,
     order_within,
     run_starts,
-    scramble,
+    singletons,
+    splitmix64,
     uniform,
 )
-from nsm.matching.candidates import Candidates
-from nsm.matching.points import Points, pair_distances, take_rows
+from nsm.neighbors.candidates import Candidates
+from nsm.neighbors.points import Points, pair_distances, take_rows
 
 
 class Limits(NamedTuple):
-    """The calipers' ``widths`` (c,), and ``reach``, the greatest distance allowed."""
+    """The calipers' ``widths`` (c,), and ``max_distance``, the greatest distance allowed."""
 
     widths: np.ndarray
-    reach: float
+    max_distance: float
 
 
 NO_LIMITS = Limits(np.empty(0), np.inf)
@@ -39,9 +39,9 @@ class Pool:
     take fill one span of slots; without calipers they lie in a seeded random order.
     """
 
-    def __init__(self, rows: Points, *, salt: int, limits: Limits = NO_LIMITS) -> None:
-        self.widths, self.reach = limits
-        self.salt = salt
+    def __init__(self, rows: Points, *, seed: int, limits: Limits = NO_LIMITS) -> None:
+        self.widths, self.max_distance = limits
+        self.seed = seed
         self.members, starts = group_identical(
             Points(rows.score, rows.strata, rows.calipers[:, :-1])
         )
@@ -66,7 +66,7 @@ class Pool:
         return len(self.widths) > 0 or len(self.stratum_offsets) > 2 or bool(queries.strata.any())
 
     @cached_property
-    def most_twins(self) -> int:
+    def max_duplicates(self) -> int:
         """The most points that share a score and a stratum, and differ only in caliper values."""
         if len(self.widths) < 2:
             return 1
@@ -74,9 +74,9 @@ class Pool:
         return int(np.diff(np.flatnonzero(starts), append=len(self)).max())
 
     def _order_members(self, rows: Points, starts: np.ndarray) -> None:
-        slots = np.flatnonzero(~alone(starts))
+        slots = np.flatnonzero(~singletons(starts))
         point, members = np.cumsum(starts[slots]), self.members[slots]
-        members = members[order_within(point, uniform(members, self.salt ^ 1))]
+        members = members[order_within(point, uniform(members, self.seed ^ 1))]
         if len(self.widths):
             members = members[order_within(point, rows.calipers[members, -1])]
         self.members[slots] = members
@@ -123,11 +123,11 @@ class Pool:
             entries = np.flatnonzero(allowed)
             query, point = query[entries], point[entries]
         distance = pair_distances(queries.score, query, self.points.score, point)
-        return Candidates(query, point, distance).take(distance <= self.reach)
+        return Candidates(query, point, distance).take(distance <= self.max_distance)
 
 
 def distinct_queries(pool: Pool, queries: Points) -> tuple[Points, np.ndarray]:
-    """The queries to search, and (n,) which of them stands for each; merged if repeats are rife."""
+    """The queries to search, and (n,) which of them stands for each; merged if most are repeats."""
     source = np.arange(len(queries))
     if 2 * len(pool) >= len(pool.members):
         return queries, source
@@ -146,7 +146,7 @@ def group_identical(rows: Points) -> tuple[np.ndarray, np.ndarray]:
     order = group_order((fingerprint >> np.uint64(32)).astype(np.uint32))
     fingerprint = fingerprint[order]
     starts = run_starts(fingerprint >> np.uint64(32))
-    shared = np.flatnonzero(~alone(starts))
+    shared = np.flatnonzero(~singletons(starts))
     by_rest = group_order(
         np.cumsum(starts[shared]), group_order(fingerprint[shared].astype(np.uint32))
     )
@@ -167,10 +167,10 @@ def _fingerprints(rows: Points) -> np.ndarray:
     fingerprint = rows.strata.astype(np.uint64)
     if sparse.issparse(score):
         running = np.zeros(score.nnz + 1, np.uint64)
-        np.cumsum(scramble(score.indices, score.data.view(np.uint64)), out=running[1:])
+        np.cumsum(splitmix64(score.indices, score.data.view(np.uint64)), out=running[1:])
         fingerprint += np.diff(running[score.indptr])
     else:
         columns += list(score.T)
     for column in columns:
-        fingerprint = scramble(fingerprint, (column + 0.0).view(np.uint64))  # -0.0 becomes 0.0
+        fingerprint = splitmix64(fingerprint, (column + 0.0).view(np.uint64))  # -0.0 becomes 0.0
     return fingerprint

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from nsm.matching.arrays import alone, offsets_of, order_within, ranges, uniform
-from nsm.matching.candidates import Candidates
-from nsm.matching.points import Points
-from nsm.matching.pool import Pool
+from nsm.neighbors.arrays import offsets_of, order_within, ranges, singletons, uniform
+from nsm.neighbors.candidates import Candidates
+from nsm.neighbors.points import Points
+from nsm.neighbors.pool import Pool
 
 
 class TiedRows:
@@ -20,7 +20,7 @@ class TiedRows:
         self._run = np.cumsum(starts) - 1
         self._pool = pool
         # The order within a run must depend neither on the back end nor on the order of the file.
-        self._found = found = sort_ties(found, starts, pool, salts=None)
+        self._found = found = sort_ties(found, starts, pool, unit_seeds=None)
         self._start, stop = pool.spans(queries, found.query, found.point)
         self._entry_offsets = offsets_of(stop - self._start)
         self._run_offsets = self._entry_offsets[np.append(np.flatnonzero(starts), len(starts))]
@@ -28,7 +28,7 @@ class TiedRows:
         self._first = query_offsets[source]
         self._available = query_offsets[source + 1] - self._first
 
-    def draw(self, k: int, salts: np.ndarray) -> Candidates:
+    def draw(self, k: int, unit_seeds: np.ndarray) -> Candidates:
         """Up to k rows for each query. Every row of a tied run has the same chance."""
         query, position = ranges(self._first, np.minimum(self._available, k))
         run = self._run[self._entry_at(position)]
@@ -37,7 +37,7 @@ class TiedRows:
         tied = np.flatnonzero(size > 1)
         start, size, nearer = start[tied], size[tied], start[tied] - self._first[query[tied]]
         # Even steps from a random place give distinct rows, at a cost that ignores the run's size.
-        place = (uniform(nearer, salts[query[tied]]) * size).astype(np.int64)
+        place = (uniform(nearer, unit_seeds[query[tied]]) * size).astype(np.int64)
         step = size // np.minimum(size, k - nearer)
         position[tied] = start + (place + (position[tied] - start) * step) % size
         return self._rows_at(query, position)
@@ -65,19 +65,19 @@ class TiedRows:
 
 
 def sort_ties(
-    found: Candidates, starts: np.ndarray, pool: Pool, salts: np.ndarray | None
+    found: Candidates, starts: np.ndarray, pool: Pool, unit_seeds: np.ndarray | None
 ) -> Candidates:
-    """Put each run of tied points in a random order: one for all, or with ``salts`` one a query."""
-    tied = np.flatnonzero(~alone(starts))
+    """Shuffle each run of tied points: in one order for all, or with ``unit_seeds`` one a query."""
+    tied = np.flatnonzero(~singletons(starts))
     if not len(tied):
         return found
     point = found.point[tied]
     row = pool.members[pool.offsets[point]]
-    if salts is None:
-        key = uniform(row, pool.salt ^ 2)
+    if unit_seeds is None:
+        key = uniform(row, pool.seed ^ 2)
     else:
-        # In this race a point comes first in proportion to its number of rows.
-        key = -np.log(uniform(row, salts[found.query[tied]])) / pool.counts[point]
+        # Exponential keys: a point comes first with probability proportional to its rows.
+        key = -np.log(uniform(row, unit_seeds[found.query[tied]])) / pool.counts[point]
     order = np.arange(len(starts))
     order[tied] = tied[order_within(np.cumsum(starts[tied]), key)]
     return found.take(order)

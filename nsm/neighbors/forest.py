@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from nsm.matching.arrays import group_order, offsets_of, ranges, run_starts
+from nsm.neighbors.arrays import group_order, offsets_of, ranges, run_starts
 from nsm.threads import in_threads
 
 CELL_SIZE = 32
@@ -10,7 +10,7 @@ _POINTS_PER_SORT = 1 << 16
 _SAMPLE = 16  # points of a node that choose the column to split
 
 
-class Forest:
+class KDForest:
     """Node s is the root of stratum s. Node i has the children ``child[i]`` and ``child[i] + 1``.
 
     A leaf has ``child`` -1 and is a *cell* of the search. ``cells`` (n_cells, CELL_SIZE) lists
@@ -57,7 +57,7 @@ class Forest:
     def roots(self, strata: np.ndarray) -> np.ndarray:
         return np.minimum(strata, self.n_roots - 1)
 
-    def home_cells(self, coordinates: np.ndarray, strata: np.ndarray) -> np.ndarray:
+    def nearest_cells(self, coordinates: np.ndarray, strata: np.ndarray) -> np.ndarray:
         """(n,) a cell near each row of ``coordinates`` (n, columns), by the splits alone."""
         node, rows = self.roots(strata), np.arange(len(strata)) * coordinates.shape[1]
         below = np.where(self.child < 0, np.arange(len(self.child)), self.child)

@@ -5,10 +5,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nsm.matching.arrays import group_order
-from nsm.matching.candidates import TIED, Candidates
-from nsm.matching.points import Points
-from nsm.matching.pool import Pool
+from nsm.neighbors.arrays import group_order
+from nsm.neighbors.candidates import TIED, Candidates
+from nsm.neighbors.points import Points
+from nsm.neighbors.pool import Pool
 
 # (queries, count) -> points (n, count), -1 for none, and (n,) distances that no other point beats.
 Proposer = Callable[[Points, int], tuple[np.ndarray, np.ndarray]]
@@ -18,12 +18,12 @@ class Index(ABC):
     """A search over a pool's free points."""
 
     batch_size = 16_384
-    shares_cores = False  # whether batches should run on several threads
+    use_threads = False  # whether batches should run on several threads
 
     def __init__(self, pool: Pool) -> None:
         self.pool = pool
-        # Twins tie, and a search lists every tie.
-        self.batch_size = min(self.batch_size, max(16, (1 << 23) // pool.most_twins))
+        # A search lists every tie, so many duplicates need small batches.
+        self.batch_size = min(self.batch_size, max(16, (1 << 23) // pool.max_duplicates))
 
     @abstractmethod
     def search(self, queries: Points, k: int) -> Candidates:
@@ -42,7 +42,7 @@ class Index(ABC):
         self.pool.free[points] = False
 
 
-def widen_until_proven(
+def search_until_exact(
     pool: Pool,
     queries: Points,
     k: int,
@@ -60,7 +60,7 @@ def widen_until_proven(
         points, beyond = propose(batch, count)
         query, column = np.nonzero(points >= 0)
         found = pool.measure(batch, query, points[query, column]).closest(len(batch), k)
-        needed = np.minimum(found.kth_distance(len(batch), k), pool.reach) * TIED
+        needed = np.minimum(found.kth_distance(len(batch), k), pool.max_distance) * TIED
         proven = (needed < beyond) | np.isposinf(beyond)
         parts.append(found.take(proven[found.query]).renumbered(pending))
         pending = pending[~proven]

@@ -11,21 +11,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nsm.matching.arrays import group_order, ranges
-from nsm.matching.candidates import Candidates
-from nsm.matching.forest import CELL_SIZE, Forest
-from nsm.matching.frame import EPSILON32, Frame
-from nsm.matching.index import Index
-from nsm.matching.points import Points, squared_norms
-from nsm.matching.pool import Pool
+from nsm.neighbors.arrays import group_order, ranges
+from nsm.neighbors.candidates import Candidates
+from nsm.neighbors.forest import CELL_SIZE, KDForest
+from nsm.neighbors.index import Index
+from nsm.neighbors.points import Points, squared_norms
+from nsm.neighbors.pool import Pool
+from nsm.neighbors.transform import EPSILON32, Float32Transform
 
 # (queries (n, d), vectors (m, d), ids (n, CELL_SIZE)) -> squared distances (n, CELL_SIZE), float32.
 Scanner = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 _BRANCHES_PER_ROUND = 1 << 15
-_FEW = 4  # neighbours that a single cell can be expected to give
+_NEIGHBOURS_PER_CELL = 4  # neighbours that a single cell can be expected to give
 _CELLS_PER_SCAN = 1 << 13
-_UNBOUNDED = 1e18  # beyond any distance in the frame, with a square that float32 can hold
+_UNBOUNDED = 1e18  # above any transformed distance; its square fits float32
 
 
 def scan_with_numpy(queries: np.ndarray, vectors: np.ndarray, ids: np.ndarray) -> np.ndarray:
@@ -35,20 +35,20 @@ def scan_with_numpy(queries: np.ndarray, vectors: np.ndarray, ids: np.ndarray) -
 
 
 class CellIndex(Index):
-    """``queries`` are all that will be asked; they help to choose the frame."""
+    """``queries`` are all that will be asked; the transform is fitted to them too."""
 
     batch_size = 8192
-    shares_cores = True
+    use_threads = True
 
     def __init__(self, pool: Pool, queries: Points, scanner: Scanner) -> None:
         super().__init__(pool)
         self.scanner = scanner
-        self.frame = Frame(pool.points.score, queries.score, turn=True)
+        self.transform = Float32Transform(pool.points.score, queries.score, rotate=True)
         low = high = self.coordinates(pool.points)
         width = pool.points.score.shape[1]
         if pool.has_repeats and len(pool.widths):
             high = np.hstack([low[:, :width], pool.highest])
-        self.forest = Forest(low, high, pool.points.strata, pool.widths)
+        self.forest = KDForest(low, high, pool.points.strata, pool.widths)
         # FAISS reads the vectors in the order of the cells. An empty place is infinitely far.
         self.point_at = self.forest.cells.ravel()
         self.vectors = low[:, :width].astype(np.float32).take(self.point_at, axis=0, mode="clip")
@@ -58,16 +58,16 @@ class CellIndex(Index):
         self.point_at = np.minimum(self.point_at, len(pool) - 1)
 
     def coordinates(self, points: Points) -> np.ndarray:
-        placed = self.frame.place(points.score)
-        return np.hstack([placed, points.calipers]) if len(self.pool.widths) else placed
+        transformed = self.transform.apply(points.score)
+        return np.hstack([transformed, points.calipers]) if len(self.pool.widths) else transformed
 
     def visiting_order(self, queries: Points) -> np.ndarray:
-        homes = np.empty(len(queries), np.int64)
+        cells = np.empty(len(queries), np.int64)
         for start in range(0, len(queries), 1 << 15):
             rows = np.arange(start, min(start + (1 << 15), len(queries)))
             part = queries.take(rows)
-            homes[rows] = self.forest.home_cells(self.coordinates(part), part.strata)
-        return group_order(homes)
+            cells[rows] = self.forest.nearest_cells(self.coordinates(part), part.strata)
+        return group_order(cells)
 
     def remove(self, points: np.ndarray) -> None:
         super().remove(points)
@@ -114,13 +114,13 @@ class _Search:
         self._index, self._forest, self._queries, self._k = index, index.forest, queries, k
         self._coordinates = index.coordinates(queries)
         self._width = queries.score.shape[1]
-        placed = self._coordinates[:, : self._width]
-        self._vectors = placed.astype(np.float32)
-        self._box_errors = index.frame.errors(placed, float(np.finfo(np.float64).eps))
-        self._scan_errors = index.frame.errors(placed, EPSILON32)
-        # The radius, in the frame, is never less than the distance to the k-th nearest point.
+        transformed = self._coordinates[:, : self._width]
+        self._vectors = transformed.astype(np.float32)
+        self._box_errors = index.transform.errors(transformed, float(np.finfo(np.float64).eps))
+        self._scan_errors = index.transform.errors(transformed, EPSILON32)
+        # The transformed radius is never less than the distance to the k-th nearest point.
         self._radius = np.full(len(queries), _UNBOUNDED)
-        self._shrink(min(index.pool.reach * index.frame.scale, _UNBOUNDED))
+        self._shrink(min(index.pool.max_distance * index.transform.scale, _UNBOUNDED))
         self._near: list[Candidates] = []  # places for points, and float32 squared distances
         self._unranked, self._is_ranked = 0, False
         self.cells_scanned = 0
@@ -128,8 +128,8 @@ class _Search:
     def run(self) -> Candidates:
         query, node = np.arange(len(self._queries)), self._forest.roots(self._queries.strata)
         branches = _Branches(query, node, self._bounds(query, node))
-        if self._k.max() > _FEW:
-            branches = self._gather_enough(branches)
+        if self._k.max() > _NEIGHBOURS_PER_CELL:
+            branches = self._scan_first_k(branches)
         waiting = [branches]
         while waiting:
             # Newest first and a limited number at a time, which bounds the memory.
@@ -138,7 +138,7 @@ class _Search:
                 waiting.append(_Branches(*(part[:-_BRANCHES_PER_ROUND] for part in branches)))
                 branches = _Branches(*(part[-_BRANCHES_PER_ROUND:] for part in branches))
             if len(branches.query):
-                waiting.append(self._dive(branches))
+                waiting.append(self._descend(branches))
         query, place, _ = Candidates.join(self._near)
         found = self._index.pool.measure(self._queries, query, self._index.point_at[place])
         return found.closest(len(self._queries), self._k)
@@ -172,7 +172,7 @@ class _Search:
             _Branches(query, left + ~right_first, np.maximum(to_left, to_right)),
         )
 
-    def _dive(self, branches: _Branches) -> _Branches:
+    def _descend(self, branches: _Branches) -> _Branches:
         """Follow each branch through the nearer child to a leaf and scan it. Give those passed."""
         ended, passed = [], []
         while True:
@@ -188,8 +188,8 @@ class _Search:
         self._scan(query, self._forest.first_cell[leaf])
         return _Branches.join(passed)
 
-    def _gather_enough(self, branches: _Branches) -> _Branches:
-        """A first dive that scans whole nodes on its way, until they hold k points."""
+    def _scan_first_k(self, branches: _Branches) -> _Branches:
+        """A first descent that scans whole nodes on its way, until they hold k points."""
         forest, wanted = self._forest, self._k + self._k // 4
         ended, passed = [], []
         while True:
@@ -227,7 +227,7 @@ class _Search:
         ]
         self._near += parts
         self._unranked += sum(len(part.query) for part in parts)
-        # Ranking everything again pays only if enough is new. A single neighbour needs no ranking.
+        # Rank again after k / 2 new candidates a query. A single neighbour needs no ranking.
         if self._unranked > (self._k.sum() // 2 if self._is_ranked and self._k.max() > 1 else 0):
             near = Candidates.join(self._near)
             self._shrink_to(near.kth_distance(len(self._queries), self._k))
@@ -239,7 +239,7 @@ class _Search:
         places = (cell * CELL_SIZE)[:, None] + np.arange(CELL_SIZE)
         squared = index.scanner(self._vectors.take(query, axis=0), index.vectors, places)
         has_calipers = len(index.pool.widths) > 0
-        if k.max() <= _FEW and not self._near:
+        if k.max() <= _NEIGHBOURS_PER_CELL and not self._near:
             if has_calipers:
                 allowed = index.pool.admits(self._queries, query[:, None], index.point_at[places])
                 np.putmask(squared, ~allowed, np.inf)

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nsm.matching.arrays import group_order, offsets_of, order_within, run_starts
+from nsm.neighbors.arrays import group_order, offsets_of, order_within, run_starts
 
-# Distances within this factor tie, lest rounding choose between 0.2 - 0.1 and 0.3 - 0.2.
+# Distances within this factor tie, so rounding cannot choose between 0.2 - 0.1 and 0.3 - 0.2.
 TIED = 1 + 1e-12
 
 

@@ -4,23 +4,23 @@ from collections.abc import Callable
 
 import numpy as np
 
-from nsm.matching.arrays import bisect, order_within
-from nsm.matching.candidates import TIED, Candidates
-from nsm.matching.index import Index
-from nsm.matching.points import Points
-from nsm.matching.pool import Pool
+from nsm.neighbors.arrays import bisect, order_within
+from nsm.neighbors.candidates import TIED, Candidates
+from nsm.neighbors.index import Index
+from nsm.neighbors.points import Points
+from nsm.neighbors.pool import Pool
 
 # Past this many steps a query on average, a tree that knows the calipers is quicker.
 _STEPS_PER_QUERY = 64
 
 
-class LineIndex(Index):
+class SortedIndex(Index):
     """The sorted points, stratum after stratum, each stratum between -inf and +inf.
 
     ``values`` and ``point`` give the score and the point at each place; the ends have point -1.
     """
 
-    shares_cores = True
+    use_threads = True
 
     def __init__(self, pool: Pool, fallback: Callable[[], Index]) -> None:
         super().__init__(pool)
@@ -56,7 +56,9 @@ class LineIndex(Index):
     def search(self, queries: Points, k: int) -> Candidates:
         """Walk outwards from each query, with growing strides, until nothing nearer can follow."""
         pool, own = self.pool, queries.score[:, 0]
-        reach = min(pool.reach, np.finfo(np.float64).max)  # a stratum's ends lie beyond
+        max_distance = min(
+            pool.max_distance, np.finfo(np.float64).max
+        )  # a stratum's ends lie beyond
         right, (start, end) = self.positions(queries), self._ends(queries)
         pending, best, parts = np.arange(len(queries)), np.empty((0, len(queries))), []
         walked, steps, stride = 0, 0, 4 * k if len(pool.widths) else k
@@ -69,7 +71,7 @@ class LineIndex(Index):
                 distance = np.where(self._admits(queries, pending, places), distance, np.inf)
             best = np.vstack([best, distance])
             best = best.min(axis=0, keepdims=True) if k == 1 else np.sort(best, axis=0)[:k]
-            limit = np.minimum(best[-1] * TIED, reach)
+            limit = np.minimum(best[-1] * TIED, max_distance)
             query, row = np.divmod(np.flatnonzero((distance <= limit).T), len(places))
             entries = row * len(pending) + query
             point = self.point[places.take(entries)]
@@ -90,7 +92,7 @@ class LineIndex(Index):
         return found.closest(len(queries), k)
 
     def _admits(self, queries: Points, query: np.ndarray, places: np.ndarray) -> np.ndarray:
-        """``Pool.admits``, but reading the calipers in the order of the line, which is quicker."""
+        """``Pool.admits``, but reading the calipers in sorted order, which is quicker."""
         allowed = np.ones(places.shape, bool)
         for column, width in enumerate(self.pool.widths):
             own = queries.calipers[:, column][query]

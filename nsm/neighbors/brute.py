@@ -3,11 +3,11 @@
 import numpy as np
 from scipy import sparse
 
-from nsm.matching.arrays import group_order
-from nsm.matching.candidates import TIED, Candidates
-from nsm.matching.index import Index
-from nsm.matching.points import Points, squared_norms, take_rows
-from nsm.matching.pool import Pool
+from nsm.neighbors.arrays import group_order
+from nsm.neighbors.candidates import TIED, Candidates
+from nsm.neighbors.index import Index
+from nsm.neighbors.points import Points, squared_norms, take_rows
+from nsm.neighbors.pool import Pool
 
 _BLOCK_CELLS = 1 << 22
 _BLOCK_QUERIES = 256
@@ -32,7 +32,7 @@ class BruteIndex(Index):
         largest = np.diff(pool.stratum_offsets).max()
         # Every point may tie, so a batch is no larger than a block.
         self.batch_size = int(np.clip(_BLOCK_CELLS // largest, 1, _BLOCK_QUERIES))
-        self.shares_cores = self._is_sparse  # BLAS has threads of its own
+        self.use_threads = self._is_sparse  # BLAS has threads of its own
 
     def search(self, queries: Points, k: int) -> Candidates:
         order = self.visiting_order(queries)
