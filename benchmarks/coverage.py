@@ -13,7 +13,7 @@ from scipy.special import expit
 
 import nsm
 from nsm.progress import progress
-from nsm.scores import neural
+from nsm.scores import network
 
 TARGET = (0.92, 0.98)
 
@@ -33,13 +33,13 @@ def studies(rows: int, seed: int) -> Iterator[tuple[str, nsm.Match, np.ndarray, 
 
     # The network sees neither outcome nor options, so the scenarios would all train the same one.
     trained: list[Any] = []
-    train = neural.train_network
+    train = network.train_network
 
     def train_once(*args: Any, **options: Any) -> Any:
         trained[:] = trained or [train(*args, **options)]
         return trained[0]
 
-    with mock.patch.object(neural, "train_network", train_once):
+    with mock.patch.object(network, "train_network", train_once):
         default = nsm.match(x, treated, seed=seed)
         if rows == 200:
             yield "200 rows", default, y, att

@@ -15,6 +15,8 @@ from sklearn.linear_model import LogisticRegression
 import nsm
 from benchmarks.harness import Case, Stopwatch, require
 from nsm.data.simulate import interaction_cohort, sparse_cohort
+from nsm.defaults import Defaults, Shape
+from nsm.scores import ScoreContext
 
 MILLION = 1_000_000
 
@@ -22,7 +24,7 @@ MILLION = 1_000_000
 def load_libraries(*, neural: bool) -> None:
     """The baseline's imports are not timed, so neither are ours."""
     names = ["nsm.study.api", "faiss", "lightgbm", "nsm.report.page", "sklearn.utils.extmath"]
-    for name in names + ["nsm.scores.neural", "torch._dynamo"] * neural:
+    for name in names + ["nsm.scores.network", "torch._dynamo"] * neural:
         importlib.import_module(name)
     warnings.simplefilter("ignore", nsm.NsmWarning)
 
@@ -70,11 +72,13 @@ def sparse_study(rows: int, stopwatch: Stopwatch) -> None:
 
 def save_trained_scores(path: Path, rows: int, stopwatch: Stopwatch) -> None:
     """The default network's five-column score, for the search benchmarks."""
-    from nsm.scores import neural
+    from nsm.scores import network
 
     cohort = interaction_cohort(rows)
-    x = cohort.covariates.astype(np.float32)
-    score, logit = neural.scores_of(neural.train_network(x, cohort.treatment, seed=0), x)
+    x, n_treated = cohort.covariates, int(cohort.treatment.sum())
+    defaults = Defaults.choose(Shape(rows, x.shape[1], x.shape[1]), n_treated, rows - n_treated)
+    net = network.train_network(cohort, ScoreContext(seed=0, defaults=defaults))
+    score, logit = network.scores_of(net, x)
     np.savez(path, score=score, logit=logit, treated=cohort.treatment)
 
 

@@ -1,13 +1,13 @@
-# The network and recipe behind nsm.match, here on the simulated cohort. For other data:
-#   nsm fit --config adaptive --data nsm.datamodules.ACIC2016DataModule --data.batch_size 512
+# The network and recipe behind nsm.match. It combines with a data config, in either order:
+#   nsm fit --config adaptive --config acic2016
 seed_everything: 0
 data:
-  class_path: nsm.datamodules.SimulatedDataModule
   init_args:
     batch_size: 512
 model:
   net:
     class_path: nsm.nets.AdaptiveNet
+  patience: null
 optimizer:
   class_path: torch.optim.Adam
   init_args:
@@ -23,3 +23,4 @@ lr_scheduler:
 trainer:
   max_steps: 400
   max_epochs: -1
+  check_val_every_n_epoch: 1

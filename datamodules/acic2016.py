@@ -1,14 +1,15 @@
 """The 2016 Atlantic Causal Inference Conference competition (Dorie et al., 2019)."""
 
-from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 
 import pandas as pd
 
-from nsm.data.cohort import Cohort, paper_covariates
+from nsm.data.cohort import Cohort
 from nsm.data.datamodule import CohortDataModule
-from nsm.data.download import data_folder, fetch, numbers, parse_csv
+from nsm.data.download import data_folder, numbers, parse_csv
+from nsm.data.encoding import Encoder
+from nsm.data.paper import paper_cohort, paper_encoder
 from nsm.datamodules import _upstream
 from nsm.errors import NsmError
 
@@ -48,13 +49,13 @@ class ACIC2016DataModule(CohortDataModule):
         return Cohort(self._covariates()[0].copy(), treatment, outcome, mu0, mu1, propensity)
 
     def encode(self, cohort: Cohort) -> Cohort:
-        prepared = self._covariates()[1]
-        return replace(cohort, covariates=prepared.to_numpy().copy(), names=list(prepared))
+        encoder = self._covariates()[1]
+        self.encoding = encoder.to_dict()
+        return paper_cohort(cohort, encoder)
 
-    def _covariates(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        path = self.folder / _COVARIATES
-        fetch(f"{self.url}/{_COVARIATES}", path, sha256=_upstream.ACIC_COVARIATES)
-        return _raw_and_prepared(path, path.stat().st_mtime_ns)
+    def _covariates(self) -> tuple[pd.DataFrame, Encoder]:
+        path = _upstream.download(self.url, _COVARIATES, self.folder)
+        return _covariates_and_encoder(path, path.stat().st_mtime_ns)
 
     def _draw_file(self) -> Path:
         name = f"ACIC2016/dgp_data/setting{self.setting}_dataset{self.draw}.csv"
@@ -71,11 +72,11 @@ class ACIC2016DataModule(CohortDataModule):
                 "the R package aciccomp2016 and save it there, with row names and the columns "
                 "z, y, y.0, y.1, mu.0, mu.1, e."
             )
-        return fetch(f"{self.url}/{name}", path, sha256=_upstream.ACIC_SETTING_4[self.draw - 1])
+        return _upstream.download(self.url, name, self.folder)
 
 
 @lru_cache(maxsize=1)
-def _raw_and_prepared(path: Path, modified: int) -> tuple[pd.DataFrame, pd.DataFrame]:
+def _covariates_and_encoder(path: Path, modified: int) -> tuple[pd.DataFrame, Encoder]:
     """Every draw shares the covariates. ``modified`` keeps a changed file out of the cache."""
     raw = parse_csv(path.read_bytes(), path, header=True, columns=59, rows=_ROWS).iloc[:, 1:]
-    return raw, paper_covariates(raw)
+    return raw, paper_encoder(raw)

@@ -1,14 +1,14 @@
 """The Infant Health and Development Program, with simulated outcomes (Hill, 2011)."""
 
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from nsm.data.cohort import Cohort, paper_covariates, paper_split
+from nsm.data.cohort import Cohort, paper_split
 from nsm.data.datamodule import CohortDataModule
-from nsm.data.download import data_folder, fetch, numbers, parse_csv
+from nsm.data.download import data_folder, numbers, parse_csv
+from nsm.data.paper import paper_cohort, paper_encoder
 from nsm.datamodules import _upstream
 from nsm.errors import NsmError
 
@@ -42,7 +42,7 @@ class IHDPDataModule(CohortDataModule):
         if not path.exists():
             if not 1 <= self.draw <= 50:
                 raise NsmError(f"IHDP has no draw {self.draw}. Choose from 1 to 50.")
-            fetch(f"{self.url}/{name}", path, sha256=_upstream.IHDP[self.draw - 1])
+            _upstream.download(self.url, name, self.folder)
         table = parse_csv(path.read_bytes(), path, header=False, columns=30, rows=747)
         values = numbers(table, path)
         treatment, outcome, _, mu0, mu1 = values[:, :5].T
@@ -58,5 +58,6 @@ class IHDPDataModule(CohortDataModule):
         return Cohort(covariates, treatment, outcome, mu0, mu1)
 
     def encode(self, cohort: Cohort) -> Cohort:
-        prepared = paper_covariates(cohort.covariates)
-        return replace(cohort, covariates=prepared.to_numpy().copy(), names=list(prepared))
+        encoder = paper_encoder(cohort.covariates)
+        self.encoding = encoder.to_dict()
+        return paper_cohort(cohort, encoder)

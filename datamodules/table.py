@@ -7,16 +7,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nsm.data import roles
+from nsm.data import values
 from nsm.data.cohort import Cohort
 from nsm.data.column_codes import looks_like_identifier
 from nsm.data.datamodule import CohortDataModule
 from nsm.data.download import cache_folder
 from nsm.data.encoding import Encoder
+from nsm.data.roles import Roles, as_list
 from nsm.data.streaming import ParquetColumns
 from nsm.errors import NsmError, check_choice
 from nsm.tables import read_table
 from nsm.tables.options import ReaderOptions
+from nsm.types import Json
 
 _BYTES_TO_STREAM = 20 * 2**20
 _MEASURED = ("outcome", "mu0", "mu1", "propensity")
@@ -74,41 +76,50 @@ class TableDataModule(CohortDataModule):
         self.name = self.path.stem
 
     def read(self) -> Cohort:
-        wanted = {"id": self.roles["id"]} if self.predicting else self.roles
-        named = {role: column for role, column in wanted.items() if column is not None}
-        if "treatment" not in named and not self.predicting:
+        roles = self._roles()
+        if roles.treatment is None and not self.predicting:
             raise NsmError("Name the treatment column with --data.treatment.")
-        covariates, exclude = self.covariates, self.exclude
-        if self.encoding is not None and covariates is None:
-            covariates, exclude = Encoder.from_dict(self.encoding).columns, None
-
-        streamed = self._is_streamed()
-        if streamed:
-            columns = ParquetColumns(self.path).columns
-        else:
-            used = {*named.values(), *(covariates or ())}
-            try:
-                table = read_table(
-                    self.path,
-                    text_columns=roles.as_list(named.get("id")),
-                    columns=used if covariates else lambda name: name not in (exclude or ()),
-                    **self.reader,
-                )
-            except NsmError as error:
-                if " --" not in str(error):
-                    raise
-                hint = "Here such options go into --data.reader, as in '{encoding: cp1252}'."
-                raise NsmError(f"{error} {hint}") from error
-            columns = list(table.columns)
-        chosen = roles.choose_covariates(
-            columns, roles=named, covariates=covariates, exclude=exclude
+        table = None if self._is_streamed() else self._read_table(roles)
+        chosen: list[Any] = roles.choose_covariates(
+            ParquetColumns(self.path).columns if table is None else list(table.columns)
         )
         if not chosen:
             raise NsmError(f"'{self.path}' has no column left to use as a covariate. Add some.")
-        if streamed:
-            table = ParquetColumns(self.path, list(named.values())).read()
-        x = ParquetColumns(self.path, chosen) if streamed else table[chosen]
-        return self._with_roles(x, {role: table[column] for role, column in named.items()})
+        x = ParquetColumns(self.path, chosen) if table is None else table[chosen]
+        if table is None:
+            table = ParquetColumns(self.path, list(map(str, roles.named.values()))).read()
+        return self._with_roles(x, {role: table[column] for role, column in roles.named.items()})
+
+    def study_inputs(self) -> Json:
+        if not self.replayable_encoding():
+            return super().study_inputs()
+        roles = self._roles()
+        passed = ("treatment", "treated_level", "outcome", "id", "covariates")
+        return {"df": self._read_table(roles), **{name: getattr(roles, name) for name in passed}}
+
+    def _roles(self) -> Roles:
+        named: Json = {"id": self.roles["id"]} if self.predicting else self.roles
+        covariates = None if self.covariates is None else as_list(self.covariates)
+        exclude = as_list(self.exclude)
+        if self.encoding is not None and covariates is None:
+            covariates, exclude = Encoder.from_dict(self.encoding).columns, []
+        return Roles(
+            **named,
+            treated_level=self.treated_level,
+            covariates=covariates,
+            exclude=exclude,
+        )
+
+    def _read_table(self, roles: Roles) -> pd.DataFrame:
+        try:
+            return read_table(
+                self.path, text_columns=as_list(roles.id), columns=roles.uses, **self.reader
+            )
+        except NsmError as error:
+            if " --" not in str(error):
+                raise
+            hint = "Here such options go into --data.reader, as in '{encoding: cp1252}'."
+            raise NsmError(f"{error} {hint}") from error
 
     def _is_streamed(self) -> bool:
         if self.stream is not None:
@@ -120,12 +131,12 @@ class TableDataModule(CohortDataModule):
         if not x.shape[0]:
             raise NsmError(f"'{self.path}' has no rows. Check the file.")
         treatment = np.zeros(x.shape[0], bool)  # unknown and unused when predicting
-        if (values := found.get("treatment")) is not None:
-            treatment = roles.treatment_indicator(values, values.name, self.treated_level)
+        if (column := found.get("treatment")) is not None:
+            treatment = values.treatment_indicator(column, column.name, self.treated_level)
         if (ids := found.get("id")) is not None:
-            roles.check_ids(ids, ids.name)
+            values.check_ids(ids, ids.name)
         outcome, mu0, mu1, propensity = (
-            roles.outcome_values(found[role], found[role].name) if role in found else None
+            values.outcome_values(found[role], found[role].name) if role in found else None
             for role in _MEASURED
         )
         return Cohort(x, treatment, outcome, mu0, mu1, propensity, ids)
@@ -133,13 +144,13 @@ class TableDataModule(CohortDataModule):
     def encode(self, cohort: Cohort) -> Cohort:
         x = cohort.covariates
         if self.encoding is None:
-            rows = self.split_rows(len(cohort)).in_sample
-            in_sample = x.sample(rows) if isinstance(x, ParquetColumns) else x.iloc[rows]
-            if not len(in_sample):
+            if not len(self.split_rows(len(cohort)).train):
                 raise NsmError(f"'{self.path}' has too few rows to split. Use more rows.")
+            # All rows, as in nsm.match: the run's study adjusts for the hold-out rows too.
+            rows = x.sample() if isinstance(x, ParquetColumns) else x
             if self.covariates is None:
-                _refuse_identifiers(in_sample if isinstance(x, ParquetColumns) else x)
-            self.encoding = Encoder.fit(in_sample).to_dict()
+                _refuse_identifiers(rows)
+            self.encoding = Encoder.fit(rows).to_dict()
         encoder = Encoder.from_dict(self.encoding)
         if set(x.columns) != set(encoder.columns):
             raise NsmError("The covariates differ from the checkpoint's. Leave out that option.")
@@ -150,8 +161,8 @@ class TableDataModule(CohortDataModule):
 
 
 def _refuse_identifiers(frame: pd.DataFrame) -> None:
-    for name, values in frame.items():
-        if looks_like_identifier(values, name):
+    for name, column in frame.items():
+        if looks_like_identifier(column, name):
             raise NsmError(
                 f"Column '{name}' looks like an id or free text. Name it with --data.id, leave it "
                 "out with --data.exclude, or list the covariates with --data.covariates."

@@ -1,8 +1,11 @@
 """The error and the warning that users see, and helpers to word them."""
 
 import difflib
-from collections.abc import Iterable, Sequence
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from numbers import Integral
+from typing import Any
 
 
 class NsmError(ValueError):
@@ -11,6 +14,24 @@ class NsmError(ValueError):
 
 class NsmWarning(UserWarning):
     """A result was produced, but there is a reason to doubt it."""
+
+
+@contextmanager
+def recorded_warnings() -> Iterator[list[str]]:
+    """Collect the block's ``NsmWarning`` texts in place of showing them. Others still show."""
+    texts: list[str] = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", NsmWarning)
+        show = warnings.showwarning
+
+        def record(message: Warning | str, category: type[Warning], *where: Any) -> None:
+            if not issubclass(category, NsmWarning):
+                show(message, category, *where)
+            elif str(message) not in texts:
+                texts.append(str(message))
+
+        warnings.showwarning = record  # type: ignore[assignment]
+        yield texts
 
 
 def listing(items: Iterable[object], limit: int = 5) -> str:

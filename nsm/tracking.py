@@ -5,13 +5,17 @@ import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from urllib.parse import urlsplit
 
 from nsm.errors import NsmError
 from nsm.storage import StrPath, plain
 
+if TYPE_CHECKING:
+    from wandb import Run
+
 DEFAULT_PROJECT = "neural-score-matching"
+MAX_TABLE_ROWS = 2000  # W&B truncates longer tables itself, whatever their order
 
 
 def wandb_mode() -> str:
@@ -50,8 +54,9 @@ def wandb_run(
     project: str | None = None,
     group: str | None = None,
     job_type: str | None = None,
-) -> Iterator[Any]:
-    """Yield a new run whose files lie in ``folder/wandb``, and finish it afterwards."""
+    resume: str | None = None,
+) -> Iterator["Run"]:
+    """Yield a run whose files lie in ``folder/wandb``: a new one, or that of the id ``resume``."""
     import wandb
 
     mode: Any = wandb_mode()
@@ -69,6 +74,9 @@ def wandb_run(
             project=project or os.environ.get("WANDB_PROJECT") or DEFAULT_PROJECT,
             group=group,
             job_type=job_type,
+            id=resume,
+            # Offline, the id alone makes `wandb sync` continue the run.
+            resume="allow" if resume and mode == "online" else None,
             mode=mode,
             reinit="create_new",
             settings=settings,

@@ -14,7 +14,7 @@ from nsm.cli.main import main
 from nsm.nets import MLP
 from nsm.training.quiet import quiet_lightning
 
-PLAIN = ["--trainer.logger", "false", "--matching.bounds", "false"]
+PLAIN = ["--trainer.logger", "false", "--matching.bounds", "false", "--study.enabled", "false"]
 SMALL = ["--config", "demo", "--data.rows", "503", "--trainer.max_epochs", "3"]
 
 

@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 
 import nsm
-from nsm.bench.measure import Record, interval_metrics, knows_effect, measure, rows_of
+from nsm.bench.measure import Record, interval_metrics, knows_effect, measure_weights, members_of
 from nsm.bench.plan import Plan
-from nsm.bench.reading import check_keys
+from nsm.config_files import check_keys
 from nsm.data import Cohort
 from nsm.errors import NsmWarning
+from nsm.types import Json
 
 
 def run_matches(plan: Plan, names: list[str], cells: list[tuple[int, int]]) -> Iterator[Record]:
@@ -23,11 +24,13 @@ def run_matches(plan: Plan, names: list[str], cells: list[tuple[int, int]]) -> I
         data = plan.datamodule(draw)
         raw, prepared = data.raw(), data.prepared()
         for split in plan.splits:
-            rows = rows_of(data, split)
+            members = members_of(data, split)
+            rows = np.flatnonzero(members)
             matched, seconds = _timed(_match, raw, rows, seed, plan.methods[names[0]].fit)
-            propensity = None if matched.propensity is None else np.asarray(matched.propensity)
-            balance = measure(prepared, rows, np.asarray(matched.weights), propensity)
-            balance.pop("att_error", None)
+            weights, propensity = np.zeros((2, len(raw)))
+            weights[rows], propensity[rows] = matched.weights, matched.propensity
+            measured = measure_weights(prepared, {split: members}, weights, propensity)
+            balance = {name: value for (_, name), value in measured.items() if name != "att_error"}
             for name in names:
                 metrics = {**balance, "warned": bool(matched.warnings), "seconds": seconds}
                 if knows_effect(raw):
@@ -38,7 +41,7 @@ def run_matches(plan: Plan, names: list[str], cells: list[tuple[int, int]]) -> I
                 yield from (Record(draw, seed, name, split, *item) for item in metrics.items())
 
 
-def _match(raw: Cohort, rows: np.ndarray, seed: int, options: dict[str, Any]) -> Any:
+def _match(raw: Cohort, rows: np.ndarray, seed: int, options: Json) -> "nsm.Match":
     """Nothing but the covariates, the treatment and the observed outcome reaches the fit."""
     check_keys(options, list(inspect.signature(nsm.match).parameters)[1:], "a method's 'match'")
     x = raw.covariates
@@ -52,12 +55,12 @@ def _match(raw: Cohort, rows: np.ndarray, seed: int, options: dict[str, Any]) ->
     )
 
 
-def _effect(matched: Any, options: dict[str, Any]) -> Any:
+def _effect(matched: "nsm.Match", options: Json) -> "nsm.Effect":
     check_keys(options, list(inspect.signature(matched.effect).parameters), "a method's 'effect'")
     return matched.effect(**options)
 
 
-def _accuracy(effect: Any, truth: float) -> dict[str, float]:
+def _accuracy(effect: "nsm.Effect", truth: float) -> dict[str, float]:
     return {
         **interval_metrics(effect.estimate, effect.ci_low, effect.ci_high, truth),
         "unadjusted_error": abs(effect.unadjusted - truth),

@@ -7,10 +7,11 @@ from typing import Any
 
 from pytorch_lightning import Callback, LightningModule, Trainer
 
-from nsm.bench.reading import read_yaml
+from nsm.config_files import read_yaml
 from nsm.configs import find_config
 from nsm.errors import NsmError, check_choice
 from nsm.storage import write_json
+from nsm.training.module import module_of
 
 LOGGED_METRICS = "logged.json"
 
@@ -62,9 +63,12 @@ def _values(name: str, description: Any) -> list[Any]:
 
 
 class KeepLoggedMetrics(Callback):
-    """Write each metric's last value, which is what W&B ranks runs by."""
+    """Write what W&B ranks runs by: each metric's last value, and the final weights' ``val/``."""
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._logged = dict(trainer.callback_metrics)
+
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.is_global_zero:
             path = Path(trainer.default_root_dir, LOGGED_METRICS)
-            write_json(path, trainer.callback_metrics, overwrite=True)
+            write_json(path, self._logged | module_of(trainer).final_validation, overwrite=True)

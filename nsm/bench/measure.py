@@ -1,13 +1,17 @@
-"""Measuring one match against the truth."""
+"""Measuring a draw's matches against the truth."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from nsm.data import Cohort, CohortDataModule
-from nsm.diagnostics import imbalance
 from nsm.errors import NsmError
-from nsm.neighbors import nearest
+from nsm.training.evaluation import match_split, measure, weights_of
+from nsm.types import Matrix
+
+#: Values by split and metric.
+Metrics = dict[tuple[str, str], float]
 
 
 class Record(NamedTuple):
@@ -21,46 +25,52 @@ class Record(NamedTuple):
     value: float
 
 
-def rows_of(data: CohortDataModule, split: str) -> np.ndarray:
-    """The row numbers of ``in_sample``, ``hold_out`` or ``all``, in order."""
-    if split == "all":
-        return np.arange(len(data.prepared()))
-    rows = data.split().in_sample if split == "in_sample" else data.split().test
-    if not len(rows):
+def records(draw: int, seed: int, method: str, metrics: Metrics) -> Iterator[Record]:
+    return (Record(draw, seed, method, *key, value) for key, value in metrics.items())
+
+
+def members_of(data: CohortDataModule, split: str) -> np.ndarray:
+    """A mask of the rows of ``in_sample``, ``hold_out`` or ``all``."""
+    members = np.full(len(data.prepared()), split == "all")
+    if split != "all":
+        members[data.split().in_sample if split == "in_sample" else data.split().test] = True
+    if not members.any():
         raise NsmError(f"The data has no {split} rows. Leave that out of 'splits'.")
-    return np.sort(rows)
+    return members
 
 
-def nearest_control_weights(score: Any, cohort: Cohort, rows: np.ndarray, seed: int) -> np.ndarray:
-    """The paper's matching among ``rows``. ``score`` is ``(n, ...)``; weights follow ``rows``."""
-    treated = cohort.treatment[rows]
-    units, controls = rows[treated], rows[~treated]
-    _, found = nearest(score[units], score[controls], seed=seed, query_keys=units)
-    weights = np.ones(len(rows))
-    weights[~treated] = np.bincount(found[:, 0], minlength=len(controls))
-    return weights
+def match_and_measure(
+    data: CohortDataModule,
+    splits: list[str],
+    score: Matrix | None,
+    propensity: np.ndarray | None,
+    *,
+    seed: int,
+    folds: np.ndarray | None = None,
+) -> Metrics:
+    """The paper's protocol, on the ``propensity`` if there is one. With neither, no matching."""
+    cohort, masks = data.prepared(), {split: members_of(data, split) for split in splits}
+    points, weights = score if propensity is None else propensity[:, None], np.ones(len(cohort))
+    if points is not None:
+        pairs = (
+            match_split(points, cohort.treatment, members, seed=seed, folds=folds)
+            for members in masks.values()
+        )
+        weights = weights_of(pairs, len(cohort))
+    return measure_weights(cohort, masks, weights, propensity)
+
+
+def measure_weights(
+    cohort: Cohort, masks: dict[str, np.ndarray], weights: np.ndarray, propensity: np.ndarray | None
+) -> Metrics:
+    """The paper's metrics, as far as the truth is known. All arrays are (n,)."""
+    predicted = {} if propensity is None else {"": propensity.__getitem__}
+    metrics = measure(cohort, masks, {"": weights}, predicted)[0]
+    return {(key.split("/")[0], key.split("/")[2]): value for key, value in metrics.items()}
 
 
 def knows_effect(cohort: Cohort) -> bool:
     return not (cohort.outcome is None or cohort.mu0 is None or cohort.mu1 is None)
-
-
-def measure(
-    cohort: Cohort, rows: np.ndarray, weights: np.ndarray, propensity: np.ndarray | None = None
-) -> dict[str, float]:
-    """The paper's metrics, as far as the truth is known. Both arrays follow ``rows``."""
-    treated = cohort.treatment[rows]
-    metrics = {}
-    if cohort.outcome is not None and knows_effect(cohort):
-        outcome = cohort.outcome[rows]
-        means = [
-            np.average(outcome[group], weights=weights[group]) for group in (treated, ~treated)
-        ]
-        metrics["att_error"] = abs(means[0] - means[1] - cohort.true_att(rows))
-    metrics["imbalance"] = imbalance(cohort.covariates[rows], treated, weights)
-    if propensity is not None and cohort.propensity is not None:
-        metrics["calibration_error"] = np.abs(propensity - cohort.propensity[rows]).mean()
-    return metrics
 
 
 def interval_metrics(estimate: Any, low: Any, high: Any, truth: Any) -> dict[str, Any]:

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from nsm.bench.reading import check_keys
-from nsm.bench.recipe import resolve_recipe
+from nsm.bench.recipes import resolve_recipe
+from nsm.config_files import check_keys
 from nsm.errors import NsmError, check_choice
+from nsm.registry import SCORES
 
-BASELINES = ("euclidean", "mahalanobis", "random", "logistic", "pca", "pca_logistic", "no_matching")
+NO_MATCHING = "no_matching"
 _KEYS = {
     "baseline": ("baseline",),
     "network": ("network", "options", "match_on"),
@@ -35,7 +36,10 @@ def read_method(name: str, description: Any, folder: Path) -> Method:
     kind = kinds[0]
     check_keys(description, _KEYS[kind], f"method '{name}'")
     if kind == "baseline":
-        check_choice("baseline", description[kind], BASELINES)
+        if "." not in str(description[kind]):
+            check_choice("baseline", description[kind], [*SCORES.names, NO_MATCHING])
+        if description[kind] != NO_MATCHING and SCORES.resolve(description[kind]).needs_outcome:
+            raise NsmError(f"Method '{name}' needs the outcome. Give it as match: {{score: ...}}.")
         return Method(kind, description[kind])
     if kind == "network":
         match_on = description.get("match_on", "score")

@@ -7,11 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from nsm.bench.methods import Method, read_method
-from nsm.bench.reading import allow_imports_from, check_keys, import_class, read_yaml
+from nsm.config_files import check_keys, read_yaml
 from nsm.configs import find_config
 from nsm.data import CohortDataModule
 from nsm.datamodules import ACIC2016DataModule
 from nsm.errors import NsmError, check_choice, listing
+from nsm.registry import allow_imports_from, import_class
 from nsm.storage import StrPath
 
 SPLITS = ("in_sample", "hold_out", "all")

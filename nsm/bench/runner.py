@@ -13,7 +13,7 @@ from nsm.bench.baselines import run_baselines
 from nsm.bench.methods import Method
 from nsm.bench.networks import run_networks
 from nsm.bench.plan import Plan
-from nsm.bench.recipe import can_stack
+from nsm.bench.recipes import can_stack
 from nsm.bench.results import Results, load_results
 from nsm.bench.workers import check_jobs, perform_all
 from nsm.errors import NsmError, listing

@@ -4,15 +4,14 @@ import os
 import time
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
 
 from pytorch_lightning import Trainer
 from pytorch_lightning.callbacks import ProgressBar
 from pytorch_lightning.loggers import WandbLogger
-from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 from nsm.cli.run_config import RunConfig, parse
 from nsm.cli.run_results import ResultWriter, write_scores
+from nsm.cli.run_study import StudyWriter
 from nsm.data.roles import as_list
 from nsm.errors import NsmError, counted, listing
 from nsm.progress import silence
@@ -23,6 +22,8 @@ from nsm.training.checkpoint import LastCheckpoint
 from nsm.training.failures import plain_failures
 from nsm.training.progress_bar import TrainingProgress
 from nsm.training.quiet import quiet_lightning
+from nsm.training.recipe import build_trainer
+from nsm.types import Json
 
 
 def main(argv: list[str]) -> None:
@@ -44,10 +45,12 @@ def main(argv: list[str]) -> None:
                 _predict(run)
             else:
                 run.datamodule.split()
-                _fit_or_evaluate(command, run)
+                _fit_or_evaluate(
+                    command, run, _wandb_id(run, checkpoint) if command == "fit" else None
+                )
 
 
-def _restore(run: RunConfig, checkpoint: dict[str, Any], *, resuming: bool) -> None:
+def _restore(run: RunConfig, checkpoint: Json, *, resuming: bool) -> None:
     run.datamodule.use_encoding(checkpoint["nsm"]["encoding"])
     run.model.on_load_checkpoint(checkpoint)
     to_resume = checkpoint["nsm"]["weights_to_resume"] if resuming else None
@@ -60,10 +63,18 @@ def _restore(run: RunConfig, checkpoint: dict[str, Any], *, resuming: bool) -> N
         ) from error
 
 
+def _wandb_id(run: RunConfig, checkpoint: Json | None) -> str | None:
+    """Of the run that is resumed. A checkpoint of format 1 has it only in a folder's name."""
+    if checkpoint is None or "nsm_wandb_id" in checkpoint:
+        return checkpoint.get("nsm_wandb_id") if checkpoint else None
+    folders = sorted(Path(run.config.ckpt_path).parent.glob("wandb/*run-*_*-*"))
+    return folders[-1].name.rpartition("-")[2] if folders else None
+
+
 def _predict(run: RunConfig) -> None:
     """Scoring needs no loop of Lightning's, so it runs on the first device alone."""
     options = run.config.trainer
-    trainer = _trainer(
+    trainer = build_trainer(
         {
             "accelerator": options.accelerator,
             "devices": options.devices[:1] if isinstance(options.devices, list) else 1,
@@ -79,11 +90,14 @@ def _predict(run: RunConfig) -> None:
         print(f"Results are in {folder}")
 
 
-def _fit_or_evaluate(command: str, run: RunConfig) -> None:
+def _fit_or_evaluate(command: str, run: RunConfig, wandb_id: str | None) -> None:
     options = run.config_init["trainer"].as_dict()
     matching = run.config_init["matching"]
     checkpoint = LastCheckpoint(run.settings)
-    writer = ResultWriter(matching)
+    writer, study = (
+        ResultWriter(matching),
+        StudyWriter(run.config.study.match, run.config.study.effect),
+    )
     callbacks = as_list(options["callbacks"])
     if command == "fit" and options["enable_checkpointing"] is not False:
         callbacks.append(checkpoint)
@@ -92,8 +106,8 @@ def _fit_or_evaluate(command: str, run: RunConfig) -> None:
         callbacks.append(TrainingProgress())
     default_logger = options["logger"] in (None, True)
     options["logger"] = False if default_logger else options["logger"]
-    options["callbacks"] = [*callbacks, matching, writer]
-    trainer = _trainer(options)
+    options["callbacks"] = [*callbacks, matching, writer, *[study] * run.config.study.enabled]
+    trainer = build_trainer(options)
     if run.config.wandb.log_checkpoint and command == "fit":
         has_wandb = any(isinstance(logger, WandbLogger) for logger in trainer.loggers)
         if checkpoint not in callbacks or not (default_logger or has_wandb):
@@ -102,9 +116,13 @@ def _fit_or_evaluate(command: str, run: RunConfig) -> None:
     with ExitStack() as stack:
         stack.enter_context(silence(not trainer.is_global_zero))
         if trainer.is_global_zero:
-            folder = writer.folder = _start_folder(command, run, trainer.default_root_dir)
+            folder = writer.folder = study.folder = _start_folder(
+                command, run, trainer.default_root_dir
+            )
             checkpoint.path = folder / checkpoint.path
-            _start_logging(trainer, run, folder, command, default_logger, stack)
+            _start_logging(trainer, run, folder, command, wandb_id, stack)
+            loggers = [each for each in trainer.loggers if isinstance(each, WandbLogger)]
+            checkpoint.wandb_id = loggers[0].experiment.id if loggers else wandb_id
         if command == "fit":
             trainer.fit(
                 run.model,
@@ -120,13 +138,6 @@ def _fit_or_evaluate(command: str, run: RunConfig) -> None:
         print(f"Results are in {writer.folder}")
 
 
-def _trainer(options: dict[str, Any]) -> Trainer:
-    try:
-        return Trainer(**options)
-    except ValueError as error:
-        raise MisconfigurationException(str(error)) from error
-
-
 def _start_folder(command: str, run: RunConfig, root: str) -> Path:
     folder = new_folder(root, f"{time.strftime('%Y%m%d-%H%M%S')}-{command}-{run.datamodule.name}")
     write_text(folder / "config.yaml", run.yaml)
@@ -137,12 +148,28 @@ def _start_folder(command: str, run: RunConfig, root: str) -> Path:
 
 
 def _start_logging(
-    trainer: Trainer, run: RunConfig, folder: Path, command: str, default: bool, stack: ExitStack
+    trainer: Trainer,
+    run: RunConfig,
+    folder: Path,
+    command: str,
+    resume: str | None,
+    stack: ExitStack,
 ) -> None:
-    if default and not run.config.trainer.fast_dev_run:
-        project, group = run.config.wandb.project, run.config.wandb.group
-        opened = wandb_run(folder, name=folder.name, project=project, group=group, job_type=command)
-        trainer.loggers = [WandbLogger(experiment=stack.enter_context(opened), save_dir=folder)]
+    if run.config.trainer.logger in (None, True) and not run.config.trainer.fast_dev_run:
+        names = {"project": run.config.wandb.project, "group": run.config.wandb.group}
+        opened = stack.enter_context(
+            wandb_run(
+                folder,
+                name=None if resume else folder.name,
+                job_type=command,
+                resume=resume,
+                **names,
+            )
+        )
+        # Lightning defines the x axis only for a run that it starts itself.
+        opened.define_metric("trainer/global_step")
+        opened.define_metric("*", step_metric="trainer/global_step", step_sync=True)
+        trainer.loggers = [WandbLogger(experiment=opened, save_dir=folder)]
     else:
         for logger in trainer.loggers:
             if isinstance(logger, WandbLogger):

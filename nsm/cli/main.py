@@ -5,18 +5,20 @@ import sys
 import warnings
 from typing import Any
 
+from nsm.cli.run_help import help_text
 from nsm.errors import NsmError, NsmWarning, suggestion
 from nsm.version import __version__
 
 _COMMANDS = {
     "demo": "match a simulated cohort, and compare the estimate with the truth",
     "match": "match the rows of your own table, check balance and estimate the effect",
-    "fit": "train a network from a config, then match on its score",
+    "fit": "train a network from a config, match on its score and estimate the effect",
     "validate": "evaluate a checkpoint on the validation rows",
     "test": "evaluate a checkpoint on the test rows, and match with it",
     "predict": "score rows with a checkpoint",
     "bench": "compare methods over many draws and seeds",
     "sweep": "search over hyperparameters",
+    "dashboard": "save a W&B view of training, balance and the effect",
 }
 _LIGHTNING_COMMANDS = ("fit", "validate", "test", "predict")
 
@@ -55,7 +57,11 @@ def _dispatch(argv: list[str]) -> None:
     elif command == "--version":
         print(f"nsm {__version__}")
     elif command in _LIGHTNING_COMMANDS:
-        importlib.import_module("nsm.cli.lightning").main(argv)
+        if {"-h", "--help"} & set(argv):
+            print(help_text(command, _COMMANDS[command]))
+            return
+        arguments = ["--help" if word == "--help-all" else word for word in argv]
+        importlib.import_module("nsm.cli.lightning").main(arguments)
     elif command in _COMMANDS:
         importlib.import_module(f"nsm.cli.{command}").main(argv[1:])
     else:
@@ -63,7 +69,7 @@ def _dispatch(argv: list[str]) -> None:
 
 
 def _help() -> str:
-    commands = "\n".join(f"  {name:<10}{purpose}" for name, purpose in _COMMANDS.items())
+    commands = "\n".join(f"  {name:<11}{purpose}" for name, purpose in _COMMANDS.items())
     return (
         "usage: nsm COMMAND [OPTIONS]\n\n"
         "Matching for causal inference on a neural network's balancing score.\n\n"
@@ -71,6 +77,12 @@ def _help() -> str:
         "Start with 'nsm demo'. 'nsm COMMAND --help' lists a command's options, and\n"
         "'nsm --version' gives the release."
     )
+
+
+def show(text: str) -> None:
+    """Print, even where the terminal lacks a label's characters."""
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "replace").decode(encoding))
 
 
 def _fail(message: str) -> int:

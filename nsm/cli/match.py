@@ -1,22 +1,47 @@
 """``nsm match``: a whole study from a file."""
 
 import argparse
-import sys
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from nsm.errors import NsmError, NsmWarning
-from nsm.study.choices import ORDERS, SCORES
+from nsm.cli.main import show
+from nsm.errors import NsmError, NsmWarning, recorded_warnings, suggestion
+from nsm.registry import ESTIMANDS, METHODS, ORDERS, SCORES, Registry, allow_imports_from
 from nsm.tables.options import add_reader_arguments, reader_options
 
 if TYPE_CHECKING:
     from nsm.study.result import Match
+    from nsm.training.fitted import FittedNetwork
+    from nsm.types import Json
 
 _MATCH_OPTIONS = (
     "treatment treated_level outcome id covariates exclude drop_missing score_columns estimand "
-    "method k replace exact trim ties order bins backend seed"
+    "method k replace caliper exact trim ties order bins backend seed defaults"
 )
+
+
+def _name_or_path(registry: Registry) -> dict[str, Any]:
+    def check(text: str) -> str:
+        if "." not in text and text not in registry.names:
+            raise argparse.ArgumentTypeError(
+                f"unknown '{text}'. {suggestion(text, registry.names)}"
+            )
+        return text
+
+    names = ", ".join(registry.names)
+    listed = f"{names}, or the path of a class; default: {registry.names[0]}"
+    return {"type": check, "metavar": "NAME", "help": listed}
+
+
+def _mapping(text: str) -> dict[str, object]:
+    import yaml
+    from jsonargparse import get_loader
+
+    try:
+        return dict(get_loader("yaml")(text))
+    except (yaml.YAMLError, TypeError, ValueError):
+        raise argparse.ArgumentTypeError(f"'{text}' is not like '{{name: value}}'") from None
 
 
 def _caliper(text: str) -> float | dict[str, float]:
@@ -49,10 +74,13 @@ def build_parser() -> argparse.ArgumentParser:
     add("--drop-missing", action="store_true", help="drop rows that lack the treatment or outcome")
 
     add = parser.add_argument_group("matching").add_argument
-    add("--score", choices=SCORES, metavar="NAME", help=f"{', '.join(SCORES)}; default: neural")
+    add("--score", **_name_or_path(SCORES))
+    add("--checkpoint", metavar="RUN", help="match on a trained run's frozen network")
+    add("--network", metavar="CLASS", help="train your own ScoreNet, such as my_net.Class")
+    add("--network-options", type=_mapping, metavar="MAP", help="such as '{width: 4}'")
     add("--score-columns", **several, help="match on your own columns instead")
-    add("--estimand", type=str.lower, choices=("att", "atc", "ate"), default="att")
-    add("--method", choices=("nearest", "optimal", "cem"), default="nearest")
+    add("--estimand", type=str.lower, choices=ESTIMANDS, default="att")
+    add("--method", **_name_or_path(METHODS), default="nearest")
     add("--k", type=int, metavar="N", help="matches a unit; default: up to 10 if neural, else 1")
     add("--no-replace", dest="replace", action="store_false", help="use each row at most once")
     add(
@@ -68,6 +96,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--order", choices=ORDERS, help="who chooses first, without replacement")
     add("--bins", type=int, metavar="N", help="bins for each column, with --method cem")
     add("--backend", choices=("faiss", "kdtree", "approximate"), default="faiss")
+    add("--defaults", type=_mapping, metavar="MAP", help="overrides, such as '{steps: 800}'")
     add("--seed", type=int, default=0, metavar="N")
 
     add = parser.add_argument_group("effect").add_argument
@@ -80,7 +109,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--out", required=True, metavar="DIR", help="the folder for the results")
     add("--overwrite", action="store_true", help="replace earlier results in that folder")
     add("--save", action="store_true", help="also write match.nsm, for nsm.load")
-    add("--wandb", action="store_true", help="log the summary and balance table to W&B")
+    add("--wandb", action="store_true", help="log the effect, the balance and the report to W&B")
     add_reader_arguments(parser)
     return parser
 
@@ -103,20 +132,23 @@ def main(argv: list[str]) -> None:
 
     Request(**effect_options)  # refuses a bad level before the work
     export.check_destination(args.out, overwrite=args.overwrite, source=args.file)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", NsmWarning)
+    allow_imports_from([Path.cwd()])
+    options = {name: getattr(args, name) for name in _MATCH_OPTIONS.split()}
+    options["network"] = args.network_options
+    if args.network:
+        options["network"] = {"class_path": args.network, "init_args": args.network_options or {}}
+    with recorded_warnings() as on_reading:
+        frozen = _checkpoint(args, options["network"]) if args.checkpoint else None
+        trained_on = frozen.source_columns if frozen else None
         table = read_table(
             args.file,
             text_columns=[args.id] if args.id else [],
-            columns=lambda name: _is_used(name, args),
+            columns=lambda name: _is_used(name, args, trained_on),
             **reader_options(args),
         )
-    on_reading = [str(warning.message) for warning in caught if warning.category is NsmWarning]
     check_columns(subgroups, list(table.columns), "subgroups")
-    options = {name: getattr(args, name) for name in _MATCH_OPTIONS.split()}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", NsmWarning)  # they are all in the summary and the report
-        result = match(table, score=args.score or "neural", caliper=args.caliper, **options)
+    with recorded_warnings():  # they are all in the summary and the report
+        result = match(table, score=args.score or "neural", checkpoint=frozen, **options)
         result.warnings = (*on_reading, *result.warnings)
         summary = export.write_results(
             result, args.out, effect_options, subgroups=subgroups, save=args.save
@@ -124,29 +156,38 @@ def main(argv: list[str]) -> None:
     show(result.describe(**effect_options))
     show(f"\nResults are in {args.out}. Open {Path(args.out, 'report.html')}.")
     if args.wandb:
-        _log_to_wandb(result, summary, args.out)
+        _log_to_wandb(result, summary, effect_options, args.out)
 
 
-def show(text: str) -> None:
-    """Print, even where the terminal lacks a label's characters."""
-    encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "replace").decode(encoding))
+def _checkpoint(args: argparse.Namespace, network: "Json | None") -> "FittedNetwork":
+    from nsm.training.fitted import FittedNetwork
+
+    frozen, given = FittedNetwork.of(args.checkpoint, network), reader_options(args)
+    if (codes := (frozen.data_options.get("reader") or {}).get("missing")) and not given.get(
+        "missing"
+    ):
+        warnings.warn(
+            f"The run read {codes} as missing values, and this command does not. If this file has "
+            "such codes too, add --missing.",
+            NsmWarning,
+            stacklevel=1,
+        )
+    return frozen
 
 
-def _is_used(name: str, args: argparse.Namespace) -> bool:
+def _is_used(name: str, args: argparse.Namespace, trained_on: list | None) -> bool:
     named = [args.treatment, args.outcome, args.id]
-    for names in (args.covariates, args.score_columns, args.exact, args.subgroups):
+    for names in (args.covariates, trained_on, args.score_columns, args.exact, args.subgroups):
         named += names or []
     named += [column for part in args.caliper or [] if isinstance(part, dict) for column in part]
-    return name in named or (args.covariates is None and name not in (args.exclude or []))
+    by_default = args.covariates is None and trained_on is None
+    return name in named or (by_default and name not in (args.exclude or []))
 
 
-def _log_to_wandb(result: "Match", summary: dict[str, Any], folder: str) -> None:
-    import wandb
-
+def _log_to_wandb(result: "Match", summary: "Json", effect_options: "Json", folder: str) -> None:
+    from nsm.study.wandb_log import log_study
     from nsm.tracking import wandb_run
 
     with wandb_run(folder, config=summary["settings"], job_type="match") as run:
         run.summary.update({k: v for k, v in summary.items() if isinstance(v, int | float)})
-        worst = result.balance().sort_values("smd_after", key=abs, ascending=False)
-        run.log({"balance": wandb.Table(dataframe=worst.head(1000).reset_index())})
+        log_study(run, result, summary, effect_options)

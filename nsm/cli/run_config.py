@@ -1,13 +1,10 @@
 """Turning a command line into a network, a DataModule and a Trainer."""
 
 import argparse
-import importlib
+import re
 import sys
 import tempfile
-from collections.abc import Callable
-from functools import partial
 from pathlib import Path
-from typing import Any
 
 import yaml
 from pytorch_lightning import Trainer
@@ -15,11 +12,22 @@ from pytorch_lightning.cli import LightningArgumentParser, LightningCLI
 from pytorch_lightning.utilities.exceptions import MisconfigurationException
 
 import nsm.datamodules  # noqa: F401  lets a config name a data set by its class alone
+from nsm.config_files import (
+    class_named,
+    in_order,
+    is_model_config,
+    option_layer,
+    read_yaml,
+    with_resets,
+)
 from nsm.configs import find_config
 from nsm.data import CohortDataModule
 from nsm.errors import NsmError
+from nsm.registry import allow_imports_from
 from nsm.training import PropensityModule, ScoreMatching
-from nsm.training.checkpoint import read_checkpoint
+from nsm.training.checkpoint import find_checkpoint, read_checkpoint
+from nsm.training.recipe import optimisation
+from nsm.types import Json
 
 _TRAINER_DEFAULTS = {
     "max_epochs": 200,
@@ -28,6 +36,8 @@ _TRAINER_DEFAULTS = {
     "num_sanity_val_steps": 0,
     "enable_model_summary": False,
 }
+# The package `lightning` has the same classes under another name, and they do not mix with ours.
+_UNIFIED, _STANDALONE = re.compile(r"(?<![\w./\\])lightning\.pytorch\."), "pytorch_lightning."
 # Lines of the parser's errors that describe its own types and not the user's mistake.
 _PARSER_DETAIL = (
     "Does not validate against",
@@ -76,6 +86,16 @@ class RunConfig(LightningCLI):
         parser.add_argument(
             "--ckpt_path", type=str | None, help="A checkpoint to resume, evaluate or predict with."
         )
+        parser.add_argument(
+            "--study.enabled",
+            type=bool,
+            default=True,
+            help="After fit, write a report and an estimate.",
+        )
+        for step, function in (("match", "nsm.match"), ("effect", "Match.effect")):
+            parser.add_argument(
+                f"--study.{step}", type=Json | None, help=f"Options of {function}, as a mapping."
+            )
         parser.add_argument("--wandb.project", type=str | None, help="The W&B project.")
         parser.add_argument("--wandb.group", type=str | None, help="The run's W&B group.")
         parser.add_argument(
@@ -93,35 +113,41 @@ class RunConfig(LightningCLI):
         self.config_init = self.parser.instantiate_classes(self.config)
         self.datamodule = self.config_init["data"]
         self.model = self.config_init["model"]
-        if self.settings.get("optimizer"):
-            self.model.make_optimizer = _factory(self.config_init["optimizer"].as_dict())
-        if self.settings.get("lr_scheduler"):
-            self.model.make_scheduler = _factory(self.config_init["lr_scheduler"].as_dict())
+        sections = {key: self.config_init.get(key) for key in ("optimizer", "lr_scheduler")}
+        made = optimisation({key: value.as_dict() for key, value in sections.items() if value})
+        self.model.make_optimizer = made.get("optimizer", self.model.make_optimizer)
+        self.model.make_scheduler = made.get("scheduler")
 
 
-def parse(command: str, arguments: list[str]) -> tuple[RunConfig, dict[str, Any] | None]:
+def parse(command: str, arguments: list[str]) -> tuple[RunConfig, Json | None]:
     """The parsed command, and the checkpoint that it names, if any."""
     # The options that are needed before the rest can be parsed.
     early = argparse.ArgumentParser(prog=f"nsm {command}", add_help=False, allow_abbrev=False)
     early.add_argument("-c", "--config", action="append", default=[])
     early.add_argument("--ckpt_path")
-    known, rest = early.parse_known_args(arguments)
-    files = [find_config(name) for name in known.config]
-    # The user's own classes lie in the working folder, or beside their config.
+    known, rest = early.parse_known_args([_UNIFIED.sub(_STANDALONE, word) for word in arguments])
     own = [Path(name).parent.resolve() for name in known.config if Path(name).is_file()]
-    sys.path += [str(folder) for folder in (Path.cwd(), *own) if str(folder) not in sys.path]
+    allow_imports_from([Path.cwd(), *own])
 
     checkpoint = None
     with tempfile.TemporaryDirectory() as scratch:
+        files = [_config_file(name, Path(scratch)) for name in known.config]
+        configs = in_order([(str(file), read_yaml(file)) for file in files])
         if known.ckpt_path and known.ckpt_path != "null":
-            checkpoint = read_checkpoint(Path(known.ckpt_path))
+            known.ckpt_path = find_checkpoint(known.ckpt_path)
+            checkpoint = read_checkpoint(known.ckpt_path)
             inherited = _inherited(checkpoint.get("nsm_config", {}), command, bool(files))
-            files.append(Path(scratch, "checkpoint.yaml"))
-            files[-1].write_text(yaml.safe_dump(inherited), encoding="utf-8")
+            Path(scratch, "checkpoint.yaml").write_text(yaml.safe_dump(inherited), encoding="utf-8")
+            configs.append((str(Path(scratch, "checkpoint.yaml")), inherited))
         if known.ckpt_path:
             rest.append(f"--ckpt_path={known.ckpt_path}")
+        layers = [([f"--config={file}"], config) for file, config in configs]
+        # A shipped model config with no data config runs on the simulated cohort.
+        has_data = any(class_named(config, "data") for _, config in configs)
+        is_shipped_model = any(is_model_config(config) for _, config in configs) and not own
+        start = ["--data=nsm.datamodules.SimulatedDataModule"] * (is_shipped_model and not has_data)
         try:
-            run = RunConfig(command, [*(f"--config={file}" for file in files), *rest])
+            run = RunConfig(command, [*start, *with_resets([*layers, option_layer(rest)])])
         except (argparse.ArgumentError, MisconfigurationException, ValueError, TypeError) as error:
             raise _explained(error, command) from error
     if checkpoint is None and run.config.ckpt_path:
@@ -129,7 +155,18 @@ def parse(command: str, arguments: list[str]) -> tuple[RunConfig, dict[str, Any]
     return run, checkpoint
 
 
-def _inherited(saved: dict[str, Any], command: str, has_config: bool) -> dict[str, Any]:
+def _config_file(name: str, scratch: Path) -> Path:
+    """The file, or a copy in which ``lightning.pytorch``'s classes are ``pytorch_lightning``'s."""
+    file = find_config(name)
+    text = file.read_bytes().decode("utf-8", "surrogateescape")
+    if not _UNIFIED.search(text):
+        return file
+    copy = Path(tempfile.mkdtemp(dir=scratch), file.name)
+    copy.write_bytes(_UNIFIED.sub(_STANDALONE, text).encode("utf-8", "surrogateescape"))
+    return copy
+
+
+def _inherited(saved: Json, command: str, has_config: bool) -> Json:
     """The settings that a command takes from the run that wrote its checkpoint."""
     if not saved:
         return {}
@@ -150,10 +187,6 @@ def _explained(error: BaseException, command: str) -> NsmError:
         cause = cause.__cause__
     lines = (line.strip(" -") for line in str(error).splitlines())
     message = " ".join(line for line in lines if not line.startswith(_PARSER_DETAIL))
+    if "subclass of" in message and "lightning.pytorch" in sys.modules:
+        message += " A class of your own must extend pytorch_lightning's, not lightning.pytorch's."
     return NsmError(f"{message}\n'nsm {command} --help' lists the options.")
-
-
-def _factory(description: dict[str, Any]) -> Callable[..., Any]:
-    module, _, name = description["class_path"].rpartition(".")
-    options = {**description.get("init_args", {}), **description.get("dict_kwargs", {})}
-    return partial(getattr(importlib.import_module(module), name), **options)

@@ -55,8 +55,8 @@ def _parser() -> argparse.ArgumentParser:
 
 def _settings(grid: "Grid") -> dict[str, Any]:
     """The configs' content is included, so that a sweep does not resume after an edit to one."""
-    from nsm.bench.reading import read_yaml
     from nsm.bench.store import FORMAT_VERSION
+    from nsm.config_files import read_yaml
     from nsm.configs import find_config
 
     words = [part for word in grid.arguments for part in word.split("=", 1)]
@@ -71,10 +71,12 @@ def _run_point(grid: "Grid", task: tuple[Path, dict[str, Any]]) -> None:
     from nsm.bench.grid import LOGGED_METRICS
     from nsm.bench.store import read_json
     from nsm.cli import lightning
+    from nsm.study.wandb_log import headline_figures
 
     folder, point = task
     arguments = [
         f"--wandb.group={folder.resolve().parent.name}",
+        f"--study.enabled={grid.metric.startswith(('effect/', 'balance/'))}",
         *grid.arguments_for(point),
         f"--trainer.default_root_dir={folder}",
         "--trainer.enable_progress_bar=false",
@@ -90,6 +92,8 @@ def _run_point(grid: "Grid", task: tuple[Path, dict[str, Any]]) -> None:
         return
     written = max(folder.glob("*/metrics.json"), key=lambda path: path.stat().st_mtime_ns)
     metrics = read_json(folder / LOGGED_METRICS) | read_json(written)
+    if (summary := written.with_name("summary.json")).exists():
+        metrics |= headline_figures(read_json(summary))
     if grid.metric not in metrics:
         raise NsmError(f"The run logged no '{grid.metric}'. {suggestion(grid.metric, metrics)}")
     write_json(folder / _RESULT, {"status": "finished", grid.metric: metrics[grid.metric]})

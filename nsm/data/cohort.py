@@ -1,21 +1,26 @@
-"""A data set as plain arrays, and the paper's split and preparation of it."""
+"""A data set as plain arrays, and its split."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from nsm.errors import NsmError, counted
+from nsm.data.encoding import Encoder
+from nsm.data.scaling import in_form
+from nsm.data.table import Table
+from nsm.errors import NsmError
+from nsm.types import Column, Matrix
 
 _VALUES_PER_BLOCK = 2**22
 
 
 @dataclass(frozen=True, eq=False)
 class Cohort:
-    """Units in their original order. Each array has one entry a unit, or is None if unknown.
+    """Units, in either door. Each array has one entry a unit, or is None if unknown.
 
     Attributes:
         covariates: ``(n, columns)``: a DataFrame, an array, a CSR matrix or a ``DiskMatrix``.
@@ -26,6 +31,10 @@ class Cohort:
         propensity: The true probability of treatment.
         ids: Labels for the units in exported files.
         names: One for each column, where ``covariates`` is not a DataFrame.
+        rows: Each unit's position in the user's data, if a study has put them in its own order.
+        table: That data, for the columns with other roles.
+        encoder: How it became ``covariates``, which are then unscaled, and how to scale them.
+        varying: Marks the covariates that are not constant.
     """
 
     covariates: Any
@@ -36,6 +45,10 @@ class Cohort:
     propensity: np.ndarray | None = None
     ids: pd.Series | None = None
     names: list[str] | None = None
+    rows: np.ndarray | None = None
+    table: Table | None = None
+    encoder: Encoder | None = None
+    varying: np.ndarray | None = None
 
     def __len__(self) -> int:
         return self.covariates.shape[0]
@@ -45,6 +58,51 @@ class Cohort:
         if isinstance(self.covariates, pd.DataFrame):
             return [str(name) for name in self.covariates.columns]
         return self.names or [f"x{column}" for column in range(self.covariates.shape[1])]
+
+    @property
+    def positions(self) -> np.ndarray:
+        """Each unit's row in the user's data, counted from 0."""
+        return np.arange(len(self)) if self.rows is None else self.rows
+
+    def positions_of(self, units: np.ndarray) -> np.ndarray:
+        return units if self.rows is None else self.rows[units]
+
+    @property
+    def source(self) -> Table:
+        if self.table is None:
+            raise NsmError("This cohort has no table, so its columns cannot be named.")
+        return self.table
+
+    def numbers(self, name: Column, role: str = "column") -> np.ndarray:
+        """A column of the user's table, which must be numbers or dates: (n,)."""
+        return self.source.numbers(name, role, self.positions)
+
+    def categories(self, name: Column, role: str = "column") -> tuple[np.ndarray, list]:
+        """A column of the user's table as codes (n,), and each code's value."""
+        return self.source.categories(name, role, self.positions)
+
+    def scaled(self, dtype: type) -> Matrix:
+        """The standardised covariates without the constant ones, which so change no result."""
+        if self.encoder is None:
+            return self.covariates
+        x = self.encoder.scaling.apply(self.covariates, dtype)
+        if self.varying is None or self.varying.all():
+            return x
+        return x[:, self.varying] if sparse.issparse(x) else x.compress(self.varying, axis=1)
+
+    @cached_property
+    def model_matrix(self) -> Matrix:
+        """``scaled`` in float32: what the built-in scores and the outcome model see."""
+        return self.scaled(np.float32)
+
+    def network_inputs(self) -> Matrix:
+        """What a DataModule would give a network: a table encoded, and a matrix as it came."""
+        if self.encoder is None:
+            return self.covariates
+        if self.source.by_position:
+            is_sparse = self.source.matrix is not None
+            return in_form(self.covariates, is_sparse=is_sparse).astype(np.float32)
+        return self.encoder.scaling.apply(self.covariates)
 
     def true_att(self, rows: np.ndarray | slice = slice(None)) -> float:
         """The mean of ``mu1 - mu0`` over the treated units among ``rows``."""
@@ -72,15 +130,6 @@ def paper_split(n: int) -> Split:
     return Split(*np.split(np.random.default_rng(0).permutation(n), [train, train + validation]))
 
 
-def paper_covariates(frame: pd.DataFrame) -> pd.DataFrame:
-    """A dummy for every level of a text column; in-sample scaling of all but two-valued ones."""
-    numeric = pd.get_dummies(frame).astype(np.float64)
-    scaled = numeric.columns[numeric.nunique() != 2]
-    in_sample = numeric.iloc[paper_split(len(frame)).in_sample][scaled]
-    numeric[scaled] = (numeric[scaled] - in_sample.mean()) / in_sample.std(ddof=0).replace(0, 1)
-    return numeric
-
-
 def rows_per_block(covariates: Any, *, dense: bool = False) -> int:
     """How many rows fit in a few tens of megabytes, as stored or once made dense."""
     rows, width = covariates.shape
@@ -89,56 +138,9 @@ def rows_per_block(covariates: Any, *, dense: bool = False) -> int:
     return max(1, _VALUES_PER_BLOCK // max(width, 32))
 
 
-def blocks(covariates: Any) -> Iterator[tuple[slice, Any]]:
+def row_blocks(covariates: Any, *, dense: bool = False) -> Iterator[tuple[slice, Any]]:
     """Walk through a matrix, yielding a range of rows and their values."""
-    step = rows_per_block(covariates)
+    step = rows_per_block(covariates, dense=dense)
     for start in range(0, covariates.shape[0], step):
         rows = slice(start, start + step)
         yield rows, covariates[rows]
-
-
-def check_finite(cohort: Cohort) -> None:
-    """Refuse arrays of unequal length, and any value that is NaN or infinite."""
-    for role in ("treatment", "outcome", "mu0", "mu1", "propensity"):
-        values = getattr(cohort, role)
-        if values is None:
-            continue
-        if values.shape != (len(cohort),):
-            raise NsmError(
-                f"The {role} has shape {values.shape}, but there are {len(cohort):,} rows of "
-                "covariates. Give one value a row."
-            )
-        if (bad := np.flatnonzero(~np.isfinite(values))).size:
-            raise NsmError(
-                f"The {role} is missing or infinite in {counted(bad.size, 'row')}, the first "
-                f"being row {bad[0]:,} (counted from 0). Correct or drop them."
-            )
-    for rows, block in blocks(cohort.covariates):
-        if not np.isfinite(block.data if sparse.issparse(block) else block).all():
-            entries = sparse.coo_array(block)
-            first = np.flatnonzero(~np.isfinite(entries.data))[0]
-            raise NsmError(
-                f"Covariate '{cohort.column_names()[entries.col[first]]}' is missing or infinite "
-                f"in row {rows.start + entries.row[first]:,} (counted from 0). Fill in such "
-                "values or drop their rows."
-            )
-
-
-def check_split(split: Split, treatment: np.ndarray) -> None:
-    """Refuse a split with a part that cannot be trained on, scored or matched."""
-    parts = {"training": split.train, "validation": split.validation, "test": split.test}
-    seen = np.zeros(len(treatment), bool)
-    for part, rows in parts.items():
-        if not len(rows) and part != "training":
-            continue
-        if len(rows) and not 0 <= rows.min() <= rows.max() < len(treatment):
-            raise NsmError(f"The {part} rows must be numbers from 0 to {len(treatment) - 1:,}.")
-        if seen[rows].any():
-            raise NsmError(f"Some {part} rows are in another split too. Give each row one split.")
-        seen[rows] = True
-        treated = int(treatment[rows].sum())
-        if treated in (0, len(rows)):
-            raise NsmError(
-                f"The {part} split has {treated:,} treated and {len(rows) - treated:,} control "
-                "units, and needs both groups. Check the treatment, or use more rows."
-            )

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nsm.data.roles import is_text, missing_mask, refuse_infinite, rows_named
+from nsm.data.values import is_text, missing_mask, plain_label, refuse_infinite, rows_named
 from nsm.errors import NsmError, NsmWarning, counted, listing
 from nsm.tables import check_stray_words
 
@@ -136,6 +136,9 @@ class ColumnCode:
         else:
             codes, labels = as_labels(values)
             missing = codes < 0
+            if not is_text(values):  # labels such as '01' are read as numbers where all are digits
+                spelt = {plain_label(level): level for level in self.levels}
+                labels = labels.map(lambda label: spelt.get(plain_label(label), label))
             if unseen := sorted(set(labels) - set(self.levels)):
                 self._warn(f"has {listing(unseen)}, unseen in training; no category is set there")
             position = np.append(pd.Index(self._dummies).get_indexer(labels), -1)[codes]

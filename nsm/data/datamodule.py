@@ -9,10 +9,13 @@ import torch
 from pytorch_lightning import LightningDataModule
 from scipy import sparse
 
-from nsm.data.cohort import Cohort, Split, check_finite, check_split, paper_split
+from nsm.data.checks import check_finite, check_split
+from nsm.data.cohort import Cohort, Split, paper_split
+from nsm.data.disk import DiskMatrix
 from nsm.data.encoding import Encoder
 from nsm.data.loaders import OrderedLoader, Share, ShuffledLoader
 from nsm.errors import NsmError
+from nsm.types import Json
 
 
 class CohortDataModule(LightningDataModule):
@@ -32,7 +35,7 @@ class CohortDataModule(LightningDataModule):
         #: What run folders and result tables call this data.
         self.name: str = type(self).__name__.removesuffix("DataModule").lower()
         #: How a DataFrame becomes numbers. It is fitted here unless a checkpoint supplied it.
-        self.encoding: dict[str, Any] | None = None
+        self.encoding: Json | None = None
         #: Seeds the order of the training rows. None follows torch's seed.
         self.shuffle_seed: int | None = None
         #: True while rows are only being scored, so that they need no treatment or outcome.
@@ -62,7 +65,7 @@ class CohortDataModule(LightningDataModule):
             return replace(cohort, covariates=x.reshape(len(x), -1))
         return cohort
 
-    def use_encoding(self, encoding: dict[str, Any] | None) -> None:
+    def use_encoding(self, encoding: Json | None) -> None:
         """Encode as a checkpoint did, in place of fitting an encoding to these rows."""
         if encoding is not None and encoding != self.encoding:
             self.encoding, self._prepared = encoding, None
@@ -92,6 +95,22 @@ class CohortDataModule(LightningDataModule):
             self._split = split
         return self._split
 
+    def replayable_encoding(self) -> Json | None:
+        """The encoding, unless a user's own ``encode`` may have done more than it says."""
+        return self.encoding if type(self).encode.__module__.startswith("nsm.") else None
+
+    def study_inputs(self) -> Json:
+        """The data and its roles, as arguments of ``nsm.match``."""
+        cohort = self.raw() if self.replayable_encoding() else self.prepared()
+        x = cohort.covariates
+        return {
+            "df": x[:] if isinstance(x, DiskMatrix) else x,
+            "treatment": cohort.treatment,
+            "outcome": cohort.outcome,
+            "id": None if cohort.ids is None else cohort.ids.to_numpy(),
+            "column_names": None if isinstance(x, pd.DataFrame) else cohort.column_names(),
+        }
+
     def setup(self, stage: str) -> None:
         if self.predicting != (stage == "predict"):
             self.predicting, self._prepared = stage == "predict", None
@@ -99,12 +118,12 @@ class CohortDataModule(LightningDataModule):
     def train_dataloader(self) -> ShuffledLoader:
         seed = torch.initial_seed() if self.shuffle_seed is None else self.shuffle_seed
         return ShuffledLoader(
-            self.prepared(),
+            self._for_network(),
             self.split().train,
             batch_size=self.batch_size,
             seed=self.trainer.strategy.broadcast(seed) if self.trainer else seed,
             share=self._share(),
-            keep_sparse=self._keep_sparse(),
+            keep_sparse=self._network_says("accepts_sparse"),
         )
 
     def val_dataloader(self) -> list[OrderedLoader]:
@@ -119,16 +138,21 @@ class CohortDataModule(LightningDataModule):
     def _ordered(self, rows: np.ndarray) -> list[OrderedLoader]:
         if not len(rows):
             return []
-        share, keep_sparse = self._share(), self._keep_sparse()
-        return [OrderedLoader(self.prepared(), rows, share=share, keep_sparse=keep_sparse)]
+        share, keep_sparse = self._share(), self._network_says("accepts_sparse")
+        return [OrderedLoader(self._for_network(), rows, share=share, keep_sparse=keep_sparse)]
 
     def _share(self) -> Share:
         trainer = self.trainer
         return Share(trainer.global_rank, trainer.world_size) if trainer else Share()
 
-    def _keep_sparse(self) -> bool:
+    def _for_network(self) -> Cohort:
+        """Only a network that declares that it needs the outcome gets it."""
+        cohort = self.prepared()
+        return cohort if self._network_says("needs_outcome") else replace(cohort, outcome=None)
+
+    def _network_says(self, attribute: str) -> bool:
         net = getattr(self.trainer.lightning_module, "net", None) if self.trainer else None
-        return getattr(net, "accepts_sparse", False)
+        return getattr(net, attribute, False)
 
 
 class ArrayDataModule(CohortDataModule):
@@ -176,3 +200,14 @@ class ArrayDataModule(CohortDataModule):
         if any(rows.size and rows.dtype.kind not in "iu" for rows in parts):
             raise NsmError("Give the split as row numbers; numpy.flatnonzero converts a mask.")
         return Split(*(rows.astype(np.int64) for rows in parts))
+
+
+class StudyDataModule(CohortDataModule):
+    """A study's cohort, already encoded. All its rows are trained on."""
+
+    def __init__(self, cohort: Cohort) -> None:
+        super().__init__()
+        self._prepared = cohort
+
+    def split_rows(self, n: int) -> Split:
+        return Split(*np.split(np.arange(n), [n, n]))

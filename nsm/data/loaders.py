@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Iterator
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,12 +18,13 @@ _MOST_ROWS_IN_AN_ORDERED_BATCH = 8192
 
 
 class Batch(NamedTuple):
-    """``x`` is ``(n, columns)``; the rest are ``(n,)``. ``rows`` numbers the units."""
+    """``x`` is ``(n, columns)``; the rest are ``(n,)``. ``rows`` are the user's positions."""
 
     x: Tensor
     treatment: Tensor
     rows: Tensor
     propensity: Tensor | None = None
+    outcome: Tensor | None = None
 
 
 class Share(NamedTuple):
@@ -52,6 +54,10 @@ def as_tensor(values: Any, *, keep_sparse: bool = False, dtype: type = np.float3
             values.shape,
             check_invariants=False,
         )
+
+
+def _optional(values: np.ndarray | None, rows: np.ndarray) -> Tensor | None:
+    return None if values is None else as_tensor(values[rows])
 
 
 class ShuffledLoader:
@@ -96,13 +102,15 @@ class ShuffledLoader:
         for window in self._windows():
             x = self.cohort.covariates[window]
             treatment = as_tensor(self.cohort.treatment[window]).split(size)
-            rows = torch.from_numpy(window).split(size)
+            rows = torch.from_numpy(self.cohort.positions_of(window)).split(size)
+            outcome = _optional(self.cohort.outcome, window)
+            rest = repeat(None), repeat(None) if outcome is None else outcome.split(size)
             if sparse.issparse(x):
                 starts = range(0, len(window), size)
                 xs = (as_tensor(x[at : at + size], keep_sparse=self.keep_sparse) for at in starts)
-                yield from map(Batch, xs, treatment, rows)
+                yield from map(Batch, xs, treatment, rows, *rest)
             else:
-                yield from map(Batch, as_tensor(x).split(size), treatment, rows)
+                yield from map(Batch, as_tensor(x).split(size), treatment, rows, *rest)
 
     def _windows(self) -> Iterator[np.ndarray]:
         """This process's rows for the epoch, as many batches at a time as are fetched at once."""
@@ -152,6 +160,7 @@ class OrderedLoader:
             yield Batch(
                 as_tensor(cohort.covariates[rows], keep_sparse=self.keep_sparse),
                 as_tensor(cohort.treatment[rows]),
-                torch.from_numpy(rows),
-                None if cohort.propensity is None else as_tensor(cohort.propensity[rows]),
+                torch.from_numpy(cohort.positions_of(rows)),
+                _optional(cohort.propensity, rows),
+                _optional(cohort.outcome, rows),
             )

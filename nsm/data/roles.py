@@ -1,27 +1,13 @@
-"""Which column is the treatment, the outcome, the id or a covariate, and whether it can be."""
+"""Each column's job, declared once."""
 
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
 
-import numpy as np
 import pandas as pd
 
-from nsm.errors import NsmError, counted, listing, suggestion
-from nsm.tables import is_missing_text
-
-# Pairs of (control, treated) labels that need no explanation.
-_OBVIOUS_LABELS = (
-    ("0", "1"),
-    ("false", "true"),
-    ("no", "yes"),
-    ("n", "y"),
-    ("control", "treated"),
-    ("control", "treatment"),
-    ("untreated", "treated"),
-)
-_positions: ContextVar[np.ndarray | None] = ContextVar("positions", default=None)
+from nsm.errors import NsmError, suggestion
+from nsm.types import Column
 
 
 def as_list(names: Any) -> list[Any]:
@@ -43,190 +29,66 @@ def check_columns(names: Iterable[Hashable], columns: Sequence[Hashable], role: 
             raise NsmError(f"{copies[name]} columns are called '{name}'. Rename all but one.")
 
 
-def choose_covariates(
-    columns: Sequence[Hashable],
-    *,
-    roles: Mapping[str, Hashable | None],
-    covariates: Sequence[Hashable] | None = None,
-    exclude: Sequence[Hashable] | None = None,
-) -> list[Any]:
-    """The named covariates, or else every column that has no other role and is not excluded."""
-    columns = list(columns)
-    role_of: dict[Hashable, str] = {}
-    for role, name in roles.items():
-        if name is None:
-            continue
-        check_columns([name], columns, role)
-        if name in role_of:
-            raise NsmError(
-                f"Column '{name}' is both the {role_of[name]} and the {role}. Give it one role."
-            )
-        role_of[name] = role
-    if covariates is not None and as_list(exclude):
-        raise NsmError("Give either covariates or exclude, not both.")
-    if covariates is None:
-        check_columns(as_list(exclude), columns, "exclude")
-        left_out = {*role_of, *as_list(exclude)}
-        chosen = [name for name in columns if name not in left_out]
-    else:
-        chosen = as_list(covariates)
-    check_columns(chosen, columns, "covariates")
-    for name in chosen:
-        if name in role_of:
-            raise NsmError(
-                f"Column '{name}' is the {role_of[name]}, so it cannot also be a covariate. "
-                "Remove it from covariates."
-            )
-    return list(dict.fromkeys(chosen))
+@dataclass(frozen=True, kw_only=True)
+class Roles:
+    """Columns by name. With no ``covariates``, every column with no other role is one."""
 
+    #: The fields that name one column each, which is then no covariate.
+    SINGLE: ClassVar[tuple[str, ...]] = ("treatment", "outcome", "id", "mu0", "mu1", "propensity")
 
-def is_text(values: pd.Series) -> bool:
-    return values.dtype.kind in "OSU"
+    treatment: Column = None
+    treated_level: object = None
+    outcome: Column = None
+    id: Column = None
+    mu0: Column = None
+    mu1: Column = None
+    propensity: Column = None
+    covariates: list[Column] | None = None
+    exclude: list[Column] = field(default_factory=list)
+    drop_missing: bool = False
 
+    @property
+    def named(self) -> dict[str, Column]:
+        """The column of each single role that has one."""
+        columns = {role: getattr(self, role) for role in self.SINGLE}
+        return {role: name for role, name in columns.items() if name is not None}
 
-def missing_mask(values: pd.Series) -> np.ndarray:
-    """True where a value is absent, or is text that says so. Shape (n,)."""
-    missing = values.isna().to_numpy()
-    if is_text(values):
-        try:
-            codes, labels = pd.factorize(values)
-        except TypeError:
-            raise NsmError(f"Column '{values.name}' holds lists or the like. Exclude it.") from None
-        said = np.asarray(
-            is_missing_text(pd.Series([str(label) for label in labels], dtype=object))
-        )
-        missing = missing | np.append(said, True)[codes]
-    return missing
+    def uses(self, name: Column) -> bool:
+        """Whether a file's column has to be read without doubt."""
+        if self.covariates is None:
+            return name in self.named.values() or name not in self.exclude
+        return name in (*self.named.values(), *self.covariates)
 
+    def choose_covariates(self, columns: Sequence[Column]) -> list[Column]:
+        """The covariates among a table's columns, after checking that no column has two roles."""
+        role_of: dict[Column, str] = {}
+        for role, name in self.named.items():
+            check_columns([name], columns, role)
+            if name in role_of:
+                raise NsmError(
+                    f"Column '{name}' is both the {role_of[name]} and the {role}. Give it one role."
+                )
+            role_of[name] = role
+        if self.covariates is not None and self.exclude:
+            raise NsmError("Give either covariates or exclude, not both.")
+        check_columns(self.exclude, columns, "exclude")
+        chosen, left_out = self.covariates, {*role_of, *self.exclude}
+        if chosen is None:
+            chosen = [name for name in columns if name not in left_out]
+        check_columns(chosen, columns, "covariates")
+        for name in chosen:
+            if name in role_of:
+                raise NsmError(
+                    f"Column '{name}' is the {role_of[name]}, so it cannot also be a covariate. "
+                    "Remove it from covariates."
+                )
+        return list(dict.fromkeys(chosen))
 
-@contextmanager
-def counting_rows_of(positions: np.ndarray) -> Iterator[None]:
-    """Inside the block, messages about a subset of a table give the whole table's row numbers."""
-    token = _positions.set(positions)
-    try:
-        yield
-    finally:
-        _positions.reset(token)
-
-
-def rows_named(mask: np.ndarray) -> str:
-    """``row 3`` or ``rows 3, 8, 9, ...``, counting data rows from 1."""
-    positions = _positions.get()
-    rows = np.flatnonzero(mask)[:4]
-    rows = 1 + (rows if positions is None else positions[rows])
-    shown = ", ".join(map(str, rows[:3])) + (", ..." if len(rows) > 3 else "")
-    return f"row {shown}" if len(rows) == 1 else f"rows {shown}"
-
-
-def refuse_missing(values: pd.Series, name: Hashable, role: str) -> None:
-    missing = missing_mask(values)
-    if missing.any():
-        raise NsmError(
-            f"{role.capitalize()} column '{name}' has {counted(missing.sum(), 'missing value')} "
-            f"({rows_named(missing)}). Fill them in, or drop those rows; nsm match does so "
-            "with --drop-missing (drop_missing=True)."
-        )
-
-
-def _label(value: object) -> str:
-    """One spelling for 1, 1.0 and ' 1', and for Yes and YES."""
-    text = str(value).strip().casefold()
-    try:
-        number = float(text)
-    except ValueError:
-        return text
-    return str(int(number)) if number.is_integer() else text
-
-
-def _obvious_positive(labels: set[str]) -> str | None:
-    return next((pair[1] for pair in _OBVIOUS_LABELS if labels <= set(pair)), None)
-
-
-def _labelled(values: pd.Series) -> tuple[np.ndarray, list[str], dict[str, object]]:
-    """Each row's code, each code's label, and each label as the user spelt it."""
-    codes, distinct = pd.factorize(values)
-    labels = [_label(value) for value in distinct]
-    return codes, labels, dict(zip(labels, distinct, strict=True))
-
-
-def treatment_indicator(
-    values: pd.Series, name: Hashable, treated_level: object = None
-) -> np.ndarray:
-    """True for treated rows. Shape (n,)."""
-    refuse_missing(values, name, "treatment")
-    codes, labels, spelling = _labelled(values)
-    if len(spelling) != 2:
-        sizes = pd.Series(np.bincount(codes), index=labels).groupby(level=0).sum()
-        sizes = sizes.sort_values(ascending=False)
-        shown = ", ".join(
-            f"'{spelling[label]}' ({counted(size, 'row')})" for label, size in sizes[:5].items()
-        )
-        fix = "Drop or recode the other rows." if len(sizes) > 2 else "Check the column's name."
-        raise NsmError(
-            f"Treatment column '{name}' has {counted(len(sizes), 'value')}: {shown}"
-            f"{', ...' if len(sizes) > 5 else ''}. Matching needs two, a treated group and a "
-            f"control group. {fix}"
-        )
-    first, second = (spelling[label] for label in sorted(spelling))
-    if treated_level is None:
-        treated = _obvious_positive(set(labels))
-        if treated is None:
-            raise NsmError(
-                f"Treatment column '{name}' holds '{first}' and '{second}'. Say which is treated, "
-                f"for example with --treated-level '{second}' (treated_level='{second}')."
-            )
-    else:
-        treated = _label(treated_level)
-        if treated not in spelling:
-            raise NsmError(
-                f"The treated level '{treated_level}' is not in column '{name}', which holds "
-                f"'{first}' and '{second}'. Name one of those."
-            )
-    return np.array([label == treated for label in labels])[codes]
-
-
-def outcome_values(values: pd.Series, name: Hashable) -> np.ndarray:
-    """The outcome as float64, with yes/no and true/false as 1/0. Shape (n,)."""
-    refuse_missing(values, name, "outcome")
-    if values.dtype.kind in "mMc":
-        raise NsmError(f"Outcome column '{name}' holds {values.dtype} values. Make it a number.")
-    if is_text(values):
-        codes, labels, _ = _labelled(values)
-        positive = _obvious_positive(set(labels))
-        if positive is not None:
-            return np.array([float(label == positive) for label in labels])[codes]
-        words = pd.to_numeric(pd.Series(labels), errors="coerce").isna().to_numpy()[codes]
-        if words.any():
-            raise NsmError(
-                f"Outcome column '{name}' holds words: {listing(values[words].unique(), 3)} "
-                f"({rows_named(words)}). Recode them as numbers, such as 1 for an event, else 0."
-            )
-        numbers = np.array([float(label) for label in labels])[codes]
-    else:
-        numbers = values.to_numpy(dtype=np.float64, copy=True)
-    refuse_infinite(numbers, name)
-    return numbers
-
-
-def refuse_infinite(numbers: np.ndarray, name: Hashable) -> None:
-    infinite = np.isinf(numbers)
-    if infinite.any():
-        raise NsmError(
-            f"Column '{name}' has {counted(infinite.sum(), 'infinite value')} "
-            f"({rows_named(infinite)}). Replace them with finite numbers."
-        )
-
-
-def check_ids(values: pd.Series, name: Hashable) -> None:
-    """Refuse ids that are absent or repeated."""
-    absent = values.isna().to_numpy()
-    if absent.any():
-        raise NsmError(
-            f"Id column '{name}' is empty in {counted(absent.sum(), 'row')} "
-            f"({rows_named(absent)}). Give every row an id, or do not name an id column."
-        )
-    if not values.is_unique:
-        raise NsmError(
-            f"Id column '{name}' repeats {listing(values[values.duplicated()].unique())}. "
-            "Each row must be one unit: keep one row for each id."
+    def renamed(self, convert: Callable[[Any], Any]) -> Self:
+        """With every reference to a column converted."""
+        return replace(
+            self,
+            **{role: convert(name) for role, name in self.named.items()},
+            covariates=None if self.covariates is None else list(map(convert, self.covariates)),
+            exclude=list(map(convert, self.exclude)),
         )

@@ -14,6 +14,7 @@ import pyarrow.parquet as pq
 from nsm.data.column_codes import MAX_LEVELS
 from nsm.data.disk import DiskMatrix
 from nsm.data.encoding import Encoder
+from nsm.data.scaling import in_form
 from nsm.errors import NsmError
 from nsm.progress import progress
 
@@ -36,21 +37,20 @@ class ParquetColumns:
         with self._open() as file:
             return _frame(file.read(self.columns))
 
-    def sample(self, rows: np.ndarray) -> pd.DataFrame:
-        """Enough of ``rows`` to fit an encoding: a random part, and the first of each rare thing.
+    def sample(self) -> pd.DataFrame:
+        """Enough rows to fit an encoding: a random part, and the first of each rare value.
 
         A category or a gap that the sample lacked would get no column of its own.
         """
-        size = max(_FEWEST_ROWS_TO_FIT_ON, _VALUES_TO_FIT_ON // self.shape[1])
-        eligible, drawn = np.zeros((2, self.shape[0]), bool)
-        eligible[rows] = True
-        drawn[np.random.default_rng(0).choice(rows, min(size, len(rows)), replace=False)] = True
+        rows, size = self.shape[0], max(_FEWEST_ROWS_TO_FIT_ON, _VALUES_TO_FIT_ON // self.shape[1])
+        drawn = np.zeros(rows, bool)
+        drawn[np.random.default_rng(0).choice(rows, min(size, rows), replace=False)] = True
         seen: list[set] = [set() for _ in self.columns]
         parts = []
         for place, piece in self._pieces("Sampling"):
-            piece, keep = piece.filter(eligible[place]), drawn[place][eligible[place]]
+            keep = drawn[place]
             for column, known in zip(piece.columns, seen, strict=True):
-                keep[_rows_with_news(column, known)] = True
+                keep[_rows_with_new_values(column, known)] = True
             parts.append(piece.filter(keep))
         return _frame(pa.Table.from_batches(parts))
 
@@ -61,7 +61,7 @@ class ParquetColumns:
         matrix = DiskMatrix(file, (self.shape[0], len(encoder.names)), np.dtype(np.float32))
         for place, piece in self._pieces("Encoding", width=matrix.shape[1]):
             try:
-                encoded = encoder.transform(_frame(piece))
+                encoded = in_form(encoder.transform(_frame(piece)), is_sparse=False)
             except NsmError as error:
                 where = f" Add {place.start:,} to any row number above." if place.start else ""
                 raise NsmError(f"{error}{where}") from error
@@ -101,7 +101,7 @@ def _frame(table: pa.Table | pa.RecordBatch) -> pd.DataFrame:
     return table.to_pandas(ignore_metadata=True, date_as_object=False)
 
 
-def _rows_with_news(column: pa.Array, known: set) -> list[int]:
+def _rows_with_new_values(column: pa.Array, known: set) -> list[int]:
     """The first row of a gap and of each label that is not in ``known``, which is updated."""
     rows = []
     if None not in known:

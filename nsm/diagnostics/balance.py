@@ -18,9 +18,8 @@ from nsm.diagnostics.moments import (
     weighted_sums,
 )
 from nsm.errors import NsmError, check_choice, counted
+from nsm.registry import ESTIMANDS
 from nsm.threads import in_threads
-
-ESTIMANDS = ("att", "atc", "ate")
 
 
 def balance_table(
@@ -157,7 +156,10 @@ def _dense_ks(
 
 
 def _sparse_ks(
-    x: Matrix, columns: np.ndarray, before: tuple[Group, Group], after: tuple[Group, Group]
+    x: sparse.csr_array,
+    columns: np.ndarray,
+    before: tuple[Group, Group],
+    after: tuple[Group, Group],
 ) -> np.ndarray:
     signed = np.stack([signed_shares(pair, x.shape[0]) for pair in (before, after)])
     x = x.tocsc()

@@ -20,6 +20,7 @@ from nsm.diagnostics.moments import (
     take_rows,
 )
 from nsm.errors import NsmError
+from nsm.types import is_csr
 
 TRANSPORT_UNITS = 400
 _MOST_TRANSPORT_UNITS = 10_000
@@ -96,7 +97,7 @@ def total_variation_error(
 
 
 def _cells(x: ArrayLike) -> np.ndarray:
-    if sparse.issparse(x):
+    if is_csr(x):
         raise NsmError("Total variation needs a dense array of a few discrete columns.")
     return np.unique(as_matrix(x), axis=0, return_inverse=True)[1].ravel()
 
@@ -127,11 +128,11 @@ def thin(
 
 def centred_gram(points: Matrix) -> np.ndarray:
     """Inner products, (m, m), of m rows about their mean. Sparse rows stay sparse."""
-    if not sparse.issparse(points):
+    if not is_csr(points):
         centred = check_finite(points) - points.mean(axis=0)
         return centred @ centred.T
     check_finite(points.sum(axis=0))
-    gram = (points @ points.T).toarray()
+    gram = sparse.csr_array(points @ points.T).toarray()
     means = gram.mean(axis=0)
     return gram - means - means[:, None] + means.mean()
 

@@ -1,15 +1,15 @@
 """Column summaries of dense, memory-mapped or sparse covariates, in bounded memory."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
 from nsm.errors import NsmError, counted
+from nsm.types import Matrix
 
-Matrix = Any  # a NumPy array or a SciPy sparse matrix, (n, D)
 _CELLS_PER_CHUNK = 1 << 19
 
 
@@ -169,7 +169,7 @@ def _sparse_moments(x: Matrix, group: Group) -> Moments:
     return Moments(mean, spread, by_column((part.data != 0) & (part.data != 1)) == 0)
 
 
-def _sparse_ranges(part: Matrix) -> tuple[np.ndarray, np.ndarray]:
+def _sparse_ranges(part: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
     has_zeros = np.bincount(part.indices, minlength=part.shape[1]) < part.shape[0]
     low, high = np.where(has_zeros, 0, np.inf), np.where(has_zeros, 0, -np.inf)
     np.minimum.at(low, part.indices, part.data)

@@ -10,11 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from nsm.diagnostics.balance import check_names
 from nsm.diagnostics.moments import Group, Matrix, as_matrix, check_finite, moments, row_chunks
 from nsm.errors import NsmError, counted
+from nsm.types import is_csr
 
 MAX_SCORE_WIDTH = 512
 # Directions of a float32 score with less relative variance than this are rounding error.
@@ -40,7 +40,7 @@ class Projection:
 
 def as_score(score: ArrayLike, n: int) -> np.ndarray:
     matrix = as_matrix(score, "score")
-    if sparse.issparse(matrix) or not 1 <= matrix.shape[1] <= MAX_SCORE_WIDTH:
+    if is_csr(matrix) or not 1 <= matrix.shape[1] <= MAX_SCORE_WIDTH:
         raise NsmError(f"The score must be a dense array of 1 to {MAX_SCORE_WIDTH} columns.")
     if len(matrix) != n:
         raise NsmError(f"The score has {counted(len(matrix), 'row')}, but x has {n:,}.")
@@ -57,7 +57,7 @@ def project(x: Matrix, score: np.ndarray) -> Projection:
     score_mean = np.where(constant, score[0], score.mean(axis=0, dtype=np.float64))
     x_mean, covariance = np.zeros(x.shape[1]), np.zeros((x.shape[1], width))
     score_covariance = np.zeros((width, width))
-    stored_per_row = x.nnz // n if sparse.issparse(x) else x.shape[1]
+    stored_per_row = x.nnz // n if is_csr(x) else x.shape[1]
     for chunk in row_chunks(n, stored_per_row + width):
         block, centred = x[chunk].astype(np.float64, copy=False), score[chunk] - score_mean
         x_mean += check_finite(block.sum(axis=0)) / n

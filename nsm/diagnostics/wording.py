@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from nsm.diagnostics.balance import ESTIMANDS
 from nsm.diagnostics.moments import arms
 from nsm.diagnostics.overlap import EXTREME_PROPENSITY, Overlap, effective_sample_size
 from nsm.errors import check_choice, counted, listing
+from nsm.registry import ESTIMANDS
 
 SMD_THRESHOLD = 0.1
 _POOR_OVERLAP_SHARE = 0.1

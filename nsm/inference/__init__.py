@@ -1,3 +1,8 @@
-"""Effect estimates and their uncertainty: arrays in, numbers out. Reached through ``nsm.match``."""
+"""Estimates and their uncertainty: a class for each kind of outcome and of variance."""
 
-__all__: list[str] = []
+from nsm.inference.comparison import Comparison
+from nsm.inference.effects import Estimator, Interval
+from nsm.inference.outcome import Outcome
+from nsm.inference.variance import Variance
+
+__all__ = ["Comparison", "Estimator", "Interval", "Outcome", "Variance"]

@@ -1,16 +1,15 @@
 """Predicting a group's outcome for every unit, never from a model that saw that unit's own."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from nsm.errors import NsmError
-from nsm.inference.learners import NARROW_COLUMNS, Learner, Rows
+from nsm.inference.learners import Learner, Rows
 from nsm.progress import progress
+from nsm.types import Matrix
 
 MIN_ROWS = 10
-_LARGE_TABLE = 50_000
 _MAX_TRAINING_ROWS = 100_000
 _BLOCK = 100_000
 
@@ -22,7 +21,7 @@ class OutcomeFit:
     Attributes:
         prediction: (n,).
         variants: (n, v), the predictions that were blended.
-        by_fold: (n, folds), each fold's model on all rows; no columns for a large table.
+        by_fold: (n, folds), each fold's model on all rows; no columns without averaging.
     """
 
     prediction: np.ndarray
@@ -35,16 +34,24 @@ class OutcomeFit:
 
 
 def cross_fit(
-    x: Any, y: np.ndarray, group: np.ndarray, learner: Learner, *, seed: int, folds: int = 5
+    x: Matrix,
+    y: np.ndarray,
+    group: np.ndarray,
+    learner: Learner,
+    *,
+    seed: int,
+    folds: int = 5,
+    averaging: bool = True,
 ) -> OutcomeFit:
-    """Learn ``y`` (n,) from the rows marked in ``group`` (n,). ``x`` is (n, D), dense or CSR."""
+    """Learn ``y`` (n,) from the rows marked in ``group`` (n,).
+
+    A row outside it gets the mean of all folds' predictions, or without ``averaging`` one fold's.
+    """
     rng = np.random.default_rng([seed, 1])
     members, outside = rng.permutation(np.flatnonzero(group)), np.flatnonzero(~group)
     if len(members) < MIN_ROWS or x.shape[1] == 0 or np.ptp(y[members]) == 0:
         return OutcomeFit.constant(len(y), y[members].mean())
-    # In a large table each row gets one model's prediction; elsewhere, the average of them all.
-    large = len(y) > _LARGE_TABLE and len(members) > _LARGE_TABLE / 5
-    folds = 2 if large else folds
+    folds = min(folds, len(members))
     fold = np.arange(len(y)) % folds
     fold[members] = np.arange(len(members)) % folds
     by_fold, own = [], []
@@ -55,26 +62,25 @@ def cross_fit(
             predict = learner(
                 Rows(x[train], y[train]), Rows(x[stopping], y[stopping]), seed + number
             )
-            rows = np.flatnonzero(fold == number) if large else np.arange(len(y))
+            rows = np.arange(len(y)) if averaging else np.flatnonzero(fold == number)
             blocks = np.array_split(rows, 1 + len(rows) // _BLOCK)
             predictions = np.vstack([predict(x[block]) for block in blocks])
             own.append(predictions[fold[rows] == number])
-            by_fold += [] if large else [predictions]
+            by_fold += [predictions] if averaging else []
             advance(1)
     width = min(part.shape[1] for part in own)
     variants = np.empty((len(y), width))
     for number, part in enumerate(own):
         variants[fold == number] = part[:, :width]
     stacked = np.array([part[:, :width] for part in by_fold]).reshape(-1, len(y), width)
-    if not large:
+    if averaging:
         variants[outside] = stacked[:, outside].mean(axis=0)
     if not np.isfinite(variants).all():
         raise NsmError("The outcome model predicted values that are not finite. Try adjust='auto'.")
     blend = _blend(variants[members], y[members])
     prediction = variants @ blend
-    if x.shape[1] > NARROW_COLUMNS:
-        # On wide data one variant is often far worse, so its dissent counts only by its share.
-        variants = prediction[:, None] + (variants - prediction[:, None]) * np.sqrt(width * blend)
+    # The variants' plain variance is then sum_j blend_j (variant_j - prediction)^2.
+    variants = prediction[:, None] + (variants - prediction[:, None]) * np.sqrt(width * blend)
     return OutcomeFit(prediction, variants, (stacked @ blend).T)
 
 

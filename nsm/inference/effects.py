@@ -10,7 +10,7 @@ from scipy import stats
 
 from nsm.inference.comparison import Comparison
 from nsm.inference.crossfit import OutcomeFit
-from nsm.inference.variance import Variance, matching_variance
+from nsm.inference.variance import Variance
 
 
 class Interval(NamedTuple):
@@ -21,10 +21,16 @@ class Interval(NamedTuple):
     low: float
     high: float
 
+    def exp(self) -> "Interval":
+        """From a logarithm's to a ratio's. ``se`` stays that of the logarithm."""
+        with np.errstate(over="ignore"):
+            ratio, low, high = np.exp([self.estimate, self.low, self.high]).tolist()
+        return Interval(ratio, self.se, low, high)
 
-def interval(estimate: float, variance: Variance, level: float) -> Interval:
-    se = math.sqrt(variance.value)
-    margin = se * float(stats.t.ppf((1 + level) / 2, variance.degrees_of_freedom))
+
+def interval(estimate: float, variance: float, freedom: float, level: float) -> Interval:
+    se = math.sqrt(variance)
+    margin = se * float(stats.t.ppf((1 + level) / 2, freedom))
     return Interval(float(estimate), se, float(estimate - margin), float(estimate + margin))
 
 
@@ -36,14 +42,15 @@ class Estimator:
         y: (n,) outcomes.
         fits: The outcome model of the controls (key False) and of the treated (True), where one
             is needed. Empty for the plain matched difference.
-        noise: (n,) each reused row's outcome variance.
+        residuals: (n,) the noise in each reused row's outcome.
         modelled_effect: (n,) the part of each unit's effect that its covariates predict. Leaving
             it out of the variance gives the interval for these units, not for their population.
     """
 
     y: np.ndarray
     fits: Mapping[bool, OutcomeFit]
-    noise: np.ndarray
+    residuals: np.ndarray
+    variance: Variance
     modelled_effect: np.ndarray | None = None
 
     def potential_outcomes(self, comparison: Comparison) -> tuple[np.ndarray, np.ndarray]:
@@ -65,26 +72,27 @@ class Estimator:
         if self.modelled_effect is not None:
             remainder = effects - self.modelled_effect[comparison.focal]
             unexplained = min(effects, remainder, key=np.var)
-        value, freedom = matching_variance(comparison, unexplained, self.noise)
+        value, freedom = self.variance.of_mean(comparison, unexplained, self.residuals)
         value += sum(self._model_variance(comparison, group) for group in self.fits)
-        return interval(effects.mean(), Variance(value, freedom), level)
+        return interval(float(comparison.mean(effects)), value, freedom, level)
 
-    def risk_ratio(self, comparison: Comparison, level: float) -> Interval | None:
-        """For a 0/1 outcome, by the delta method; ``se`` is that of the logarithm."""
+    def means(self, comparison: Comparison) -> tuple[float, float]:
+        """The focal units' mean outcome with treatment and without."""
+        with_treatment, without = map(comparison.mean, self.potential_outcomes(comparison))
+        return float(with_treatment), float(without)
+
+    def delta_method(
+        self, comparison: Comparison, value: float, slopes: tuple[float, float], level: float
+    ) -> Interval:
+        """The interval of a function of the two ``means``, from its value and its slopes there."""
         outcomes = self.potential_outcomes(comparison)
-        risk = {True: outcomes[0].mean(), False: outcomes[1].mean()}
-        if min(risk.values()) <= 0:
-            return None
-        value, freedom = matching_variance(
+        variance, freedom = self.variance.of_mean(
             comparison,
-            outcomes[0] / risk[True] - outcomes[1] / risk[False],
-            self.noise / np.where(comparison.treated, risk[True], risk[False]) ** 2,
+            slopes[0] * outcomes[0] + slopes[1] * outcomes[1],
+            self.residuals * np.where(comparison.treated, slopes[0], -slopes[1]),
         )
-        value += sum(self._model_variance(comparison, g) / risk[g] ** 2 for g in self.fits)
-        log = interval(math.log(risk[True] / risk[False]), Variance(value, freedom), level)
-        with np.errstate(over="ignore"):
-            ratio, low, high = np.exp([log.estimate, log.low, log.high]).tolist()
-        return Interval(ratio, log.se, low, high)
+        variance += sum(self._model_variance(comparison, g) * slopes[not g] ** 2 for g in self.fits)
+        return interval(value, variance, freedom, level)
 
     def _model_variance(self, comparison: Comparison, group: bool) -> float:
         """The correction's own uncertainty, which matters when matching leaves it much to do."""
@@ -92,7 +100,7 @@ class Estimator:
 
         def corrections(predictions: np.ndarray) -> np.ndarray:
             gaps = predictions[comparison.focal] - comparison.matched_mean(predictions)
-            return gaps[imputed].sum(axis=0) / len(imputed)
+            return comparison.mean(gaps * imputed[:, None])
 
         folds, variance = fit.by_fold.shape[1], 0.0
         if folds:

@@ -1,20 +1,20 @@
 """The regressions that can stand behind a bias correction."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from nsm.defaults import Defaults
 from nsm.errors import NsmError, check_choice
 from nsm.inference.additive import AdditiveRegression
 
 ADJUSTMENTS = ("auto", "linear", "none")
-NARROW_COLUMNS = 300
 _SCREENED_COLUMNS = 150
 _COMPONENTS = 16
-_LARGE = 20_000
-_ADDITIVE_ROWS_IF_LARGE = 15_000
+_MAX_ADDITIVE_ROWS = 20_000
 
 
 class Rows(NamedTuple):
@@ -40,9 +40,13 @@ def check_adjustment(adjust: object) -> None:
         )
 
 
-def learner_for(adjust: Any) -> Learner:
+def learner_for(adjust: Any, defaults: Defaults) -> Learner:
     if isinstance(adjust, str):
-        return {"auto": boosted, "linear": linear}[adjust]
+        learners: dict[str, Learner] = {
+            "auto": partial(boosted, wide=defaults.outcome_screening, large=defaults.outcome_large),
+            "linear": linear,
+        }
+        return learners[adjust]
 
     def learn(train: Rows, _: Rows, seed: int) -> Predictor:
         from sklearn.base import clone
@@ -79,29 +83,30 @@ def linear(train: Rows, stopping: Rows, seed: int) -> Predictor:
     return lambda x: model.predict(x.astype(np.float64))[:, None]
 
 
-def additive(train: Rows, _: Rows, seed: int) -> Predictor:
+def additive(train: Rows, _: Rows, seed: int, *, wide: bool = False) -> Predictor:
     """Curves of single covariates alone: quick, for a model that need not be the best."""
-    narrow = _narrowing(train, seed)
+    narrow = _narrowing(train, seed) if wide else _dense
     model = _fit_additive(Rows(narrow(train.x), train.y), interactions=False)
     return lambda x: model.predict(narrow(x))[:, None]
 
 
-def boosted(train: Rows, stopping: Rows, seed: int) -> Predictor:
+def boosted(
+    train: Rows, stopping: Rows, seed: int, *, wide: bool = False, large: bool = False
+) -> Predictor:
     """Boosted trees that start from an additive regression, and a second opinion.
 
     That is trees alone; or for wide data, where a signal may be spread thinly, a ridge regression.
     """
-    narrow = _narrowing(train, seed)
+    narrow = _narrowing(train, seed) if wide else _dense
     dense = [Rows(narrow(rows.x), rows.y) for rows in (train, stopping)]
     smooth = _fit_additive(dense[0], interactions=True)
     left = [Rows(rows.x, rows.y - smooth.predict(rows.x)) for rows in dense]
-    large = len(train.y) > _LARGE
-    on_top = _fit_trees(left[0], left[1], leaves=16 if large else 6, seed=seed)
+    on_top = _fit_trees(left[0], left[1], leaves=16 if large else 6, large=large, seed=seed)
     others = []
-    if train.x.shape[1] > NARROW_COLUMNS:
+    if wide:
         others.append(linear(train, stopping, seed))
     elif not large:
-        alone = _fit_trees(dense[0], dense[1], leaves=4, seed=seed)
+        alone = _fit_trees(dense[0], dense[1], leaves=4, large=False, seed=seed)
         others.append(lambda x: alone(narrow(x)))
 
     def predict(x: Any) -> np.ndarray:
@@ -112,16 +117,15 @@ def boosted(train: Rows, stopping: Rows, seed: int) -> Predictor:
 
 
 def _fit_additive(train: Rows, *, interactions: bool) -> AdditiveRegression:
-    rows = slice(_ADDITIVE_ROWS_IF_LARGE if len(train.y) > _LARGE else None)  # they are shuffled
+    rows = slice(_MAX_ADDITIVE_ROWS)  # they are shuffled
     return AdditiveRegression(interactions=interactions).fit(train.x[rows], train.y[rows])
 
 
-def _fit_trees(train: Rows, stopping: Rows, *, leaves: int, seed: int) -> Predictor:
+def _fit_trees(train: Rows, stopping: Rows, *, leaves: int, large: bool, seed: int) -> Predictor:
     import lightgbm
 
     # LightGBM keeps labels in float32, which a large offset would ruin.
     centre, spread = train.y.mean(), train.y.std() or 1.0
-    large = len(train.y) > _LARGE
     settings = {
         "objective": "l2",
         "num_leaves": leaves,
@@ -149,11 +153,9 @@ def _fit_trees(train: Rows, stopping: Rows, *, leaves: int, seed: int) -> Predic
 
 def _narrowing(train: Rows, seed: int) -> Callable[[Any], np.ndarray]:
     """For wide data: the leading components, and the columns most tied to what those leave over."""
-    if train.x.shape[1] <= NARROW_COLUMNS:
-        return _dense
     from sklearn.utils.extmath import randomized_svd
 
-    x, y = train.x[:_LARGE], train.y[:_LARGE]
+    x, y = train.x[:_MAX_ADDITIVE_ROWS], train.y[:_MAX_ADDITIVE_ROWS]
     squares = x.multiply(x) if sparse.issparse(x) else x * x
     variance = (np.ravel(squares.mean(axis=0)) - np.ravel(x.mean(axis=0)) ** 2).clip(1e-12)
     # Between raw, where common columns' noise swamps the components, and standardised.

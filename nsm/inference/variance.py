@@ -1,17 +1,75 @@
-"""The variance of a matching estimate, after Abadie and Imbens (2006)."""
+"""The variance of a matching estimate, by the design."""
 
-from typing import Any, NamedTuple
+from abc import ABC, abstractmethod
+from typing import ClassVar
 
 import numpy as np
 from scipy import sparse
 
+from nsm.data.cohort import Cohort
 from nsm.inference.comparison import Comparison
 from nsm.neighbors import nearest
+from nsm.types import Matrix, is_csr
 
 
-class Variance(NamedTuple):
-    value: float
-    degrees_of_freedom: float
+class Variance(ABC):
+    """A way to measure sampling error. A study uses the last registered one that ``applies``."""
+
+    #: Words that complete "Standard errors ...".
+    description: ClassVar[str]
+
+    def __init__(self, cohort: Cohort) -> None:
+        self.cohort = cohort
+
+    def applies(self, comparison: Comparison) -> bool:
+        return True
+
+    @abstractmethod
+    def of_mean(
+        self, comparison: Comparison, effects: np.ndarray, residuals: np.ndarray
+    ) -> tuple[float, float]:
+        """The variance of the mean of unit ``effects`` (m,), and its degrees of freedom.
+
+        ``residuals`` (n,) estimate the noise in the outcome of each row that is reused.
+        """
+
+
+class BySet(Variance):
+    """For disjoint matched sets, whose differences are independent."""
+
+    description = "are by matched set"
+
+    def applies(self, comparison: Comparison) -> bool:
+        return not reuse_factor(comparison).any()
+
+    def of_mean(
+        self, comparison: Comparison, effects: np.ndarray, residuals: np.ndarray
+    ) -> tuple[float, float]:
+        return _between_units(comparison, effects, ddof=1), len(effects) - 1
+
+
+class AbadieImbens(Variance):
+    """The spread of the unit effects, plus the noise of reused rows (Abadie and Imbens, 2006)."""
+
+    description = "follow Abadie and Imbens (2006)"
+
+    def of_mean(
+        self, comparison: Comparison, effects: np.ndarray, residuals: np.ndarray
+    ) -> tuple[float, float]:
+        units, factor = len(effects), reuse_factor(comparison)
+        between = _between_units(comparison, effects, ddof=0 if factor.any() else 1)
+        reused = float(factor @ residuals**2) / units**2
+        if not reused or units < 2:
+            return between, units - 1
+        # Satterthwaite's rule: a few heavily reused rows leave few degrees of freedom.
+        effective_rows = factor.sum() ** 2 / (factor @ factor)
+        freedom = (between + reused) ** 2 / (between**2 / (units - 1) + reused**2 / effective_rows)
+        return between + reused, freedom
+
+
+def _between_units(comparison: Comparison, effects: np.ndarray, *, ddof: int) -> float:
+    units, deviations = len(effects), comparison.weight * (effects - comparison.mean(effects))
+    return float(deviations @ deviations) / (units * (units - ddof)) if units > 1 else np.nan
 
 
 def reuse_factor(comparison: Comparison) -> np.ndarray:
@@ -21,28 +79,13 @@ def reuse_factor(comparison: Comparison) -> np.ndarray:
     """
     used, used_squared = comparison.usage()
     factor = used**2 - used_squared
-    factor[comparison.focal] += 2 * used[comparison.focal]
+    factor[comparison.focal] += 2 * comparison.weight * used[comparison.focal]
     return np.where(factor > 1e-12, factor, 0.0)
 
 
-def matching_variance(comparison: Comparison, effects: np.ndarray, noise: np.ndarray) -> Variance:
-    """The variance of the mean of unit ``effects`` (m,), given each row's ``noise`` variance."""
-    units, factor = len(effects), reuse_factor(comparison)
-    if units < 2:
-        return Variance(np.nan, np.nan)
-    between = effects.var(ddof=0 if factor.any() else 1) / units
-    reused = float(factor @ noise) / units**2
-    if not reused:
-        return Variance(between, units - 1)
-    # Satterthwaite's rule: a few heavily reused rows leave few degrees of freedom.
-    effective_rows = factor.sum() ** 2 / (factor @ factor)
-    freedom = (between + reused) ** 2 / (between**2 / (units - 1) + reused**2 / effective_rows)
-    return Variance(between + reused, freedom)
-
-
-def neighbour_noise(
+def neighbour_residuals(
     y: np.ndarray,
-    score: Any,
+    score: Matrix,
     treated: np.ndarray,
     wanted: np.ndarray,
     *,
@@ -50,18 +93,18 @@ def neighbour_noise(
     backend: str = "faiss",
     seed: int = 0,
 ) -> np.ndarray:
-    """Each ``wanted`` row's outcome variance, from its nearest neighbour in its own group: (n,)."""
-    noise = np.zeros(len(y))
+    """Each ``wanted`` row's (y - y') / sqrt(2), with y' of its nearest neighbour in its group."""
+    residuals = np.zeros(len(y))
     if strata is not None:
         # A coordinate so long that a neighbour from the same stratum always comes first.
         apart = strata[:, None] * (4.0 * np.sqrt(score.shape[1]) * abs(score).max() + 1)
-        join = sparse.hstack if sparse.issparse(score) else np.hstack
-        score, backend = join([score, apart]), backend if sparse.issparse(score) else "kdtree"
-        score = score.tocsr() if sparse.issparse(score) else score
+        join = sparse.hstack if is_csr(score) else np.hstack
+        score, backend = join([score, apart]), backend if is_csr(score) else "kdtree"
+        score = score.tocsr() if is_csr(score) else score
     for side in (treated, ~treated):
         rows, pool = np.flatnonzero(wanted & side), np.flatnonzero(side)
         if len(rows) and len(pool) > 1:
             found = pool[nearest(score[rows], score[pool], k=2, backend=backend, seed=seed)[1]]
             other = np.where(found[:, 0] == rows, found[:, 1], found[:, 0])
-            noise[rows] = (y[rows] - y[other]) ** 2 / 2
-    return noise
+            residuals[rows] = (y[rows] - y[other]) / np.sqrt(2)
+    return residuals

@@ -1,10 +1,41 @@
 """Coarsened exact matching: cut each column into bins, and compare units that share all bins."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from nsm.errors import NsmError, counted
+from nsm.matching.base import Matcher, Units
+from nsm.matching.matches import Matches
+
+
+class CoarsenedExact(Matcher):
+    accepts = ("bins", "exact")
+    remedy = "use fewer bins or fewer columns"
+
+    def describe(self, score: str) -> str:
+        return f"coarsened exact matching on {score}"
+
+    def why_unmatched(self) -> str:
+        return "in cells of one group"
+
+    def match(self, units: Units) -> Matches:
+        if sparse.issparse(units.score):
+            raise NsmError(
+                "method='cem' cannot coarsen a sparse score. Match on a few dense columns, such as "
+                "the neural score, or use method='nearest'."
+            )
+        cells, bins, notes = np.full(len(units.treated), -1), self.options.bins, []
+        if units.eligible.any():
+            score = units.score[units.eligible]
+            if bins is None:
+                bins = default_bins(*score.shape)
+                notes.append(f"Each column was cut into at most {bins} bins; 'bins' changes that.")
+            cells[units.eligible] = coarsen(score, units.strata[units.eligible], bins)
+        matches = Matches.from_sets(cells, units.treated, self.options.estimand)
+        return replace(matches, notes=tuple(notes))
 
 
 def default_bins(n_rows: int, n_columns: int) -> int:
@@ -30,16 +61,3 @@ def coarsen(score: np.ndarray, strata: np.ndarray, bins: int | Sequence[int]) ->
         codes = np.searchsorted(edges, column, "right")
         cells = np.unique(cells * (len(edges) + 1) + codes, return_inverse=True)[1]
     return cells
-
-
-def weigh_cells(
-    cells: np.ndarray, treated: np.ndarray, estimand: str
-) -> tuple[np.ndarray, np.ndarray]:
-    """Unscaled weights and subclasses, both (n,). A cell counts only if it holds both groups."""
-    size = np.bincount(cells)
-    n_treated = np.bincount(cells[treated], minlength=len(size))
-    n_controls = size - n_treated
-    mixed = (n_treated > 0) & (n_controls > 0)
-    target = {"att": n_treated, "atc": n_controls, "ate": size}[estimand] * mixed
-    weights = target[cells] / np.where(treated, n_treated[cells], n_controls[cells])
-    return weights, np.where(mixed, np.cumsum(mixed) - 1, -1)[cells]

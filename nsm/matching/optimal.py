@@ -9,7 +9,8 @@ from scipy.sparse.csgraph import min_weight_full_bipartite_matching
 
 from nsm.errors import NsmError, counted
 from nsm.matching.greedy import match_greedily
-from nsm.neighbors.arrays import group_order, offsets_of, order_within
+from nsm.matching.pairing import PairMatcher
+from nsm.neighbors.arrays import group_order, hash_seed, offsets_of, order_within
 from nsm.neighbors.backends import build_index
 from nsm.neighbors.candidates import Candidates
 from nsm.neighbors.points import Points, pair_distances, take_rows
@@ -24,7 +25,34 @@ _CELLS_PER_STEP = 1 << 18
 _COST_STEPS = 1e7
 
 
-def match_optimally(
+class Optimal(PairMatcher):
+    accepts = ("k", "replace", "caliper", "exact")
+
+    def check(self) -> None:
+        if self.options.estimand == "ate":
+            raise NsmError(
+                "estimand='ate' cannot be combined with method='optimal': every unit of both "
+                "groups needs a match. Use nearest matching, or estimate the ATT or ATC."
+            )
+        if self.options.replace:
+            raise NsmError(
+                "method='optimal' needs replace=False: with replacement, the nearest matches "
+                "already have the least total distance."
+            )
+
+    def describe(self, score: str) -> str:
+        return (
+            f"optimal {self.options.k}:1 matching, which minimises the total distance, on {score}"
+        )
+
+    def pair(
+        self, queries: Points, rows: Points, k: int, limits: Limits, order: np.ndarray | None
+    ) -> tuple[Candidates, list[str], None]:
+        backend, seed = self.options.backend, hash_seed(self.options.seed)
+        return *_match_optimally(queries, rows, k, limits, backend=backend, seed=seed), None
+
+
+def _match_optimally(
     queries: Points, rows: Points, k: int, limits: Limits, *, backend: str, seed: int
 ) -> tuple[Candidates, list[str]]:
     """As many pairs as can be, first matches before second ones, with the least total distance.

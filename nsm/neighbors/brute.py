@@ -22,7 +22,7 @@ class BruteIndex(Index):
         self._score = take_rows(pool.points.score, self._order)
         self._is_sparse = sparse.issparse(self._score)
         if self._is_sparse:
-            self._transposed = self._score.T.tocsr()
+            self._transposed = sparse.csr_array(self._score.T)
         else:
             self._centre = self._score.mean(axis=0)
             self._score -= self._centre

@@ -1,16 +1,16 @@
 """Units as the search sees them, and the one float64 distance that decides every match."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
 from nsm.errors import NsmError, counted
+from nsm.types import Matrix, is_csr
 
-# A float64 array or CSR matrix of shape (n, d).
-Score = Any
+Score: TypeAlias = Matrix  # (n, d) in float64
 
 _LARGEST_VALUE = 1e150  # squares must stay finite
 _VALUES_PER_STEP = 1 << 20
@@ -40,7 +40,7 @@ class Points:
 
 def take_rows(matrix: Score, rows: np.ndarray) -> Score:
     """``matrix[rows]``; ``take`` is several times faster on narrow arrays."""
-    if sparse.issparse(matrix):
+    if is_csr(matrix):
         return matrix[rows]
     return matrix.take(rows, axis=0) if matrix.shape[1] else np.empty((len(rows), 0))
 
@@ -48,7 +48,7 @@ def take_rows(matrix: Score, rows: np.ndarray) -> Score:
 def as_score(values: ArrayLike | Score, name: str) -> Score:
     """Check the values and give them as (n, d) float64, dense or CSR as they came."""
     try:
-        if sparse.issparse(values):
+        if is_csr(values):
             score = _as_csr(values)
         else:
             score = np.asarray(values, dtype=np.float64, order="C")
@@ -58,10 +58,10 @@ def as_score(values: ArrayLike | Score, name: str) -> Score:
         score = score[:, None]
     if score.ndim != 2 or score.shape[1] == 0:
         raise NsmError(f"'{name}' has shape {score.shape}. Give one row of numbers for each unit.")
-    stored = score.data if sparse.issparse(score) else score
+    stored = score.data if is_csr(score) else score
     if stored.size and not -_LARGEST_VALUE < stored.min() <= stored.max() < _LARGEST_VALUE:
         bad = ~(np.abs(stored) < _LARGEST_VALUE)
-        rows = np.unique(score.tocoo().row[bad] if sparse.issparse(score) else np.nonzero(bad)[0])
+        rows = np.unique(score.tocoo().row[bad] if is_csr(score) else np.nonzero(bad)[0])
         raise NsmError(
             f"'{name}' is missing, infinite or beyond {_LARGEST_VALUE:g} in "
             f"{counted(len(rows), 'row')}, first at position {rows[0]}. Fill or drop those rows."
@@ -69,7 +69,7 @@ def as_score(values: ArrayLike | Score, name: str) -> Score:
     return score
 
 
-def _as_csr(matrix: Score) -> Score:
+def _as_csr(matrix: sparse.csr_array) -> Score:
     if matrix.ndim == 1 or matrix.shape[1] == 1:
         return matrix.toarray().astype(np.float64)
     score = sparse.csr_array(matrix, dtype=np.float64, copy=True)
@@ -80,7 +80,7 @@ def _as_csr(matrix: Score) -> Score:
 
 def squared_norms(score: Score) -> np.ndarray:
     """(n, d) -> (n,)."""
-    if sparse.issparse(score):
+    if is_csr(score):
         return score.power(2) @ np.ones(score.shape[1])
     return np.einsum("ij,ij->i", score, score)
 
@@ -99,4 +99,4 @@ def pair_distances(left: Score, rows: np.ndarray, right: Score, others: np.ndarr
 
 
 def _row_width(score: Score) -> int:
-    return score.nnz // max(1, score.shape[0]) + 1 if sparse.issparse(score) else score.shape[1]
+    return score.nnz // max(1, score.shape[0]) + 1 if is_csr(score) else score.shape[1]

@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from nsm.neighbors.arrays import (
     bisect,
@@ -19,6 +18,7 @@ from nsm.neighbors.arrays import (
 )
 from nsm.neighbors.candidates import Candidates
 from nsm.neighbors.points import Points, pair_distances, take_rows
+from nsm.types import is_csr
 
 
 class Limits(NamedTuple):
@@ -165,7 +165,7 @@ def group_identical(rows: Points) -> tuple[np.ndarray, np.ndarray]:
 def _fingerprints(rows: Points) -> np.ndarray:
     score, columns = rows.score, list(rows.calipers.T)
     fingerprint = rows.strata.astype(np.uint64)
-    if sparse.issparse(score):
+    if is_csr(score):
         running = np.zeros(score.nnz + 1, np.uint64)
         np.cumsum(splitmix64(score.indices, score.data.view(np.uint64)), out=running[1:])
         fingerprint += np.diff(running[score.indptr])

@@ -3,6 +3,7 @@
 from nsm.nets.adapter import EncoderNet
 from nsm.nets.adaptive import AdaptiveNet
 from nsm.nets.base import ScoreNet
+from nsm.nets.dragonnet import DragonNet
 from nsm.nets.mlp import MLP
 
-__all__ = ["MLP", "AdaptiveNet", "EncoderNet", "ScoreNet"]
+__all__ = ["MLP", "AdaptiveNet", "DragonNet", "EncoderNet", "ScoreNet"]

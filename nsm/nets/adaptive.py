@@ -1,23 +1,25 @@
 """The default network for users' data: it picks its own amount of regularisation."""
 
 import math
+from typing import Literal
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from nsm.errors import NsmError
+from nsm import defaults
+from nsm.errors import NsmError, check_choice
 from nsm.nets.base import ScoreNet
 from nsm.nets.basis import Basis, Resizable
 
 _PRINCIPAL = 5
 _WARM_UP_STEPS = 120
 _STEPS_BETWEEN_CHOICES = 25
-_MEMORY = 0.97  # of the running averages, for each step
-_KNEE = 0.2  # weights above this are hardly shrunk, since shrinkage leaves confounding behind
+_EMA_DECAY = 0.97  # of the running averages, for each step
+_LOG_PENALTY_SCALE = 0.2  # c in c log(1 + |w| / c), which hardly shrinks weights above c
 _GROUP_SHARE = 0.2
 _HEAD_DECAY = 0.1
-_COMPONENT_DISCOUNT = 0.4
+_COMPONENT_PENALTY_SCALE = 0.4
 
 
 class AdaptiveNet(Resizable, ScoreNet):
@@ -41,7 +43,9 @@ class AdaptiveNet(Resizable, ScoreNet):
         intervals: The ramps for each covariate; 0 keeps the first layer linear in the covariates.
         balance_weight: The strength of the balance-aware term, or 0 for none. The term fits a
             ridge correction to the logit, whose gradient is the features' imbalance under overlap
-            weights. That takes back the imbalance which the sparse penalty leaves.
+            weights. That removes imbalance which the sparse penalty leaves.
+        basis: ``ramps`` and products, or ``linear`` with principal components. By default linear
+            for wide or sparse data.
     """
 
     accepts_sparse = True
@@ -67,6 +71,7 @@ class AdaptiveNet(Resizable, ScoreNet):
         head_width: int = 16,
         intervals: int = 8,
         balance_weight: float = 0.4,
+        basis: Literal["auto", "ramps", "linear"] = "auto",
     ) -> None:
         super().__init__()
         if not isinstance(penalties, tuple | list):
@@ -85,7 +90,8 @@ class AdaptiveNet(Resizable, ScoreNet):
                 raise NsmError(f"{option} must be at least {least}.")
         self.folds, self.layer_width = folds, layer_width
         self.side_weight, self.intervals = side_weight, intervals
-        self.balance_weight = balance_weight
+        check_choice("basis", basis, ("auto", "ramps", "linear"))
+        self.balance_weight, self.basis_kind = balance_weight, basis
         members = len(penalties) * folds
         self.basis = Basis()
         self.first = nn.Parameter(torch.zeros(0, members, layer_width))
@@ -103,7 +109,7 @@ class AdaptiveNet(Resizable, ScoreNet):
 
     def adapt(self, x: Tensor, treatment: Tensor) -> None:
         rows = max(self.n_training_rows, len(treatment))
-        self.basis.fit(x, treatment, self.intervals if rows >= 2000 else self.intervals // 2)
+        self.basis.fit(x, treatment, defaults.ramp_intervals(rows, self.intervals), self.basis_kind)
         width, share = self.basis.width, float(treatment.mean().clamp(1e-4, 1 - 1e-4))
         first = torch.randn(width, *self.first.shape[1:]) * 0.3 / math.sqrt(width)
         first[:, :, 0] = 0
@@ -123,15 +129,15 @@ class AdaptiveNet(Resizable, ScoreNet):
         weights = self.first[:, members]
         if not self.basis.is_linear:
             return weights
-        # Adam moves every weight at the same pace, and thousands of them would drown the signal.
+        # Adam's step is the same for every weight, so the layer's step would grow as sqrt(columns).
         columns = len(self.basis.column)
-        pace = min(1.0, math.sqrt(300 / columns))
-        return torch.cat([weights[:columns] * pace, weights[columns:]])
+        step_scale = min(1.0, math.sqrt(300 / columns))
+        return torch.cat([weights[:columns] * step_scale, weights[columns:]])
 
     def _correction(self) -> Tensor:
-        """(basis width, penalties). The weights are small, so they move slowly."""
-        pace = min(0.3, 10 / math.sqrt(len(self.correction)))
-        return self.correction * (pace if self.balance_weight else 0)
+        """(basis width, penalties). The weights are small, so their steps are scaled down."""
+        step_scale = min(0.3, 10 / math.sqrt(len(self.correction)))
+        return self.correction * (step_scale if self.balance_weight else 0)
 
     def _first_layer(self, x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         """(members, layer width, n), and each penalty's correction to the logit, (penalties, n)."""
@@ -144,8 +150,8 @@ class AdaptiveNet(Resizable, ScoreNet):
         """(members, n). The first unit also skips the head, so a member starts out additive."""
         # The factors of 2 let the head learn faster than the first layer under one learning rate.
         hidden = torch.baddbmm(2 * self.hidden_bias[members], 2 * self.hidden[members], layer)
-        bend = torch.bmm(2 * self.output[members], functional.silu(hidden))
-        return layer[:, 0] + bend[:, 0] + 2 * self.intercept[members]
+        nonlinear = torch.bmm(2 * self.output[members], functional.silu(hidden))
+        return layer[:, 0] + nonlinear[:, 0] + 2 * self.intercept[members]
 
     @property
     def _chosen_members(self) -> slice:
@@ -193,20 +199,23 @@ class AdaptiveNet(Resizable, ScoreNet):
         losses = functional.binary_cross_entropy_with_logits(
             logits, treatment.expand_as(logits), reduction="none"
         )
-        # A multiplicative hash, so that a periodic file does not line up with the folds.
+        if self.row_keys is not None:
+            self.row_keys = self.row_keys.to(rows.device)
+            rows = self.row_keys[rows]
+        # Knuth's multiplicative hash, so that a periodic file does not line up with the folds.
         fold = (rows * 2654435761 >> 16) % self.folds
         held_out = (
             fold == torch.arange(len(logits), device=rows.device)[:, None] % self.folds
         ).float()
         self._record(losses.detach(), held_out, self._linear_part(x, layer.detach()))
         fit = (losses * (1 - held_out)).sum(1) / (len(rows) * (1 - 1 / self.folds))
-        # An interaction has no gradient at zero, so the penalty waits for it to be found.
+        # An interaction has no gradient at zero, so the penalty starts at zero and warms up.
         strength = self.noise_level * (self.steps / _WARM_UP_STEPS).clamp(max=1)
         loss = (fit + strength * self.penalties * self._penalty(weights)).mean()
         return loss + self._balance_term(logits.detach(), shifts, treatment)
 
     def _balance_term(self, logits: Tensor, shifts: Tensor, treatment: Tensor) -> Tensor:
-        """What the corrections gain on the averaged members. Only imbalance lets them gain."""
+        """The change in the averaged members' loss that the corrections make, plus their ridge."""
         averaged = logits.view(len(shifts), self.folds, -1).mean(1)
         before, after = (
             functional.binary_cross_entropy_with_logits(logit, treatment.expand_as(logit))
@@ -221,16 +230,16 @@ class AdaptiveNet(Resizable, ScoreNet):
         """(members,): sparsity in the features and in whole covariates, and a small head."""
 
         def size(squares: Tensor) -> Tensor:
-            return _KNEE * torch.log1p((squares + 1e-8).sqrt() / _KNEE)
+            return _LOG_PENALTY_SCALE * torch.log1p((squares + 1e-8).sqrt() / _LOG_PENALTY_SCALE)
 
         squares = (weights * weights) @ weights.new_ones(self.layer_width)
         column = self.basis.column
         if self.basis.is_linear:
             sizes = size(squares)
-            # Rare columns can memorise single rows, so their candidates range far higher.
-            surcharge = 2 * (self.penalties / self.penalties[0].clamp(min=1e-6)) ** 2
-            sparsity = surcharge * sizes[: len(column)].sum(0)
-            sparsity = sparsity + _COMPONENT_DISCOUNT * sizes[len(column) :].sum(0)
+            # A rare column can fit single rows, so its candidate penalties span a wider range.
+            penalty_scale = 2 * (self.penalties / self.penalties[0].clamp(min=1e-6)) ** 2
+            sparsity = penalty_scale * sizes[: len(column)].sum(0)
+            sparsity = sparsity + _COMPONENT_PENALTY_SCALE * sizes[len(column) :].sum(0)
         else:
             features = torch.bincount(column).sqrt()
             by_covariate = squares.new_zeros(len(features), squares.shape[1])
@@ -248,7 +257,7 @@ class AdaptiveNet(Resizable, ScoreNet):
         if torch.distributed.is_available() and torch.distributed.is_initialized():
             torch.distributed.all_reduce(totals)  # every process must make the same choice
             torch.distributed.all_reduce(moments)
-        self.fold_losses.lerp_(totals, 1 - _MEMORY)
+        self.fold_losses.lerp_(totals, 1 - _EMA_DECAY)
         self.moments.lerp_(moments, 0.2)
         self.steps += 1
 
@@ -270,7 +279,7 @@ class AdaptiveNet(Resizable, ScoreNet):
         self.chosen.fill_((mean <= mean[best] + error / 2).float().argmax())
 
     def _fit_mixing(self) -> None:
-        """Principal axes of the chosen first layers, with units weighted by their pull."""
+        """Principal axes of the chosen first layers, with units scaled by the head's weights."""
         members, units = self._chosen_members, self.first[0].numel()
         index = torch.arange(len(self.moments), device=self.moments.device)
         index = torch.cat(
@@ -281,10 +290,12 @@ class AdaptiveNet(Resizable, ScoreNet):
             return  # diverged, which the LightningModule reports
         mean = moments[-1, :-1]
         covariance = moments[:-1, :-1] - mean[:, None] * mean
-        pull = (self.hidden[members].mT * self.output[members]).norm(dim=2).flatten().double()
-        variance = (pull**2 * covariance.diagonal()[: len(pull)]).sum()
+        sensitivity = (
+            (self.hidden[members].mT * self.output[members]).norm(dim=2).flatten().double()
+        )
+        variance = (sensitivity**2 * covariance.diagonal()[: len(sensitivity)]).sum()
         weight = torch.ones_like(mean)
-        weight[: len(pull)] = pull / (variance + 1e-3 * self.folds).sqrt()
+        weight[: len(sensitivity)] = sensitivity / (variance + 1e-3 * self.folds).sqrt()
         values, axes = torch.linalg.eigh(covariance * weight[:, None] * weight)
         width = min(self.mixing.shape[1], len(values))
         values, axes = values.flip(0)[:width], axes.flip(1)[:, :width]

@@ -17,10 +17,17 @@ class ScoreNet(nn.Module, ABC):
 
     #: If true, sparse data arrives as ``torch.sparse_csr`` batches, and dense data as it is.
     accepts_sparse: ClassVar[bool] = False
+    #: If true, ``loss`` and ``adapt`` also get the keyword ``outcome``, early stopping follows
+    #: ``loss``, and the network is cross-fitted in ``outcome_folds`` copies.
+    needs_outcome: ClassVar[bool] = False
+    outcome_folds: int = 3
     #: What results call matching on this network's score.
     score_name: str = "nn_layer1"
     #: The size of the whole training split. It is set before ``adapt``, and again on resuming.
     n_training_rows: int = 0
+    #: Indexed by ``rows``, numbers that do not depend on the file's order, for assigning folds.
+    #: None if the row numbers themselves serve.
+    row_keys: Tensor | None = None
 
     @abstractmethod
     def forward(self, x: Tensor) -> Tensor:
@@ -39,7 +46,7 @@ class ScoreNet(nn.Module, ABC):
         return None
 
     def loss(self, x: Tensor, treatment: Tensor, rows: Tensor) -> Tensor:
-        """A batch's training loss. ``treatment`` is 0.0 or 1.0; ``rows`` numbers the units."""
+        """A batch's loss. ``treatment`` is 0.0 or 1.0; ``rows`` are the user's row numbers."""
         return functional.binary_cross_entropy_with_logits(self(x), treatment)
 
     def adapt(self, x: Tensor, treatment: Tensor) -> None:

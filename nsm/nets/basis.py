@@ -8,21 +8,21 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from nsm import defaults
+
 _MAX_RAMPS = 1000
 _CLIP_SDS = 5.0
-_MIN_SD = 0.15  # keeps a rare category or a thin tail from being blown up to unit variance
-_MAX_CONTINUOUS = 256
-_MAX_COLUMNS = 1200
+_MIN_SD = 0.15  # a floor, so that a rare category or a thin tail is not scaled to unit variance
 _COMPONENTS = 16
 _MAX_PRODUCTS = 32
-_FEW_PAIRS = 200
 _ROWS_IN_CACHE = 512
 
 
 def _is_wide(x: Tensor) -> bool:
-    """Dummies cost one feature each, so a table may hold more of them than of numbers."""
-    continuous = ((x > x.amin(0)) & (x < x.amax(0))).any(0)
-    return x.shape[1] > _MAX_COLUMNS or int(continuous.sum()) > _MAX_CONTINUOUS
+    low, high = x.amin(0), x.amax(0)
+    continuous = ((x > low) & (x < high)).any(0)
+    shape = defaults.Shape(len(x), int((high > low).sum()), int(continuous.sum()))
+    return defaults.has_linear_basis(shape)
 
 
 class Resizable(nn.Module):
@@ -80,11 +80,12 @@ class Basis(Resizable):
     def width(self) -> int:
         return len(self.column) + self.is_linear * len(self.component_sd)
 
-    def fit(self, x: Tensor, treatment: Tensor, intervals: int) -> None:
+    def fit(self, x: Tensor, treatment: Tensor, intervals: int, kind: str) -> None:
         """``x`` is (n, covariates), dense or sparse; ``intervals`` is the ramps per covariate."""
-        if x.layout != torch.strided or _is_wide(x):
+        if kind == "linear" or (kind == "auto" and (x.layout != torch.strided or _is_wide(x))):
             self._fit_linear(x)
             return
+        x = x.to_dense()
         self.centre, self.pairs, sd = x.mean(0), self.pairs[:, :0], x.std(0)
         continuous = self._fit_ramps(x, intervals)
         self._fit_components(x, self.centre, torch.where(continuous, 1 / sd, (sd > 0).float()))
@@ -131,9 +132,10 @@ class Basis(Resizable):
         evidence = (weighted.T @ z).abs() / (weighted.square().T @ z.square() + 1e-9).sqrt()
         strength, best = evidence.triu(1).flatten().topk(min(_MAX_PRODUCTS, evidence.numel()))
         best = best[strength > math.sqrt(2 * math.log(max(evidence.numel() / 2, 50)))]
-        everything = torch.ones_like(evidence).triu(1).flatten().nonzero()[:, 0]
-        if len(everything) <= min(_FEW_PAIRS, len(x) / 20):
-            best = everything  # affordable, and an interaction may be spread thinly over many
+        # An interaction may be spread over many pairs, so where pairs are few all are kept.
+        pairs = torch.ones_like(evidence).triu(1).flatten().nonzero()[:, 0]
+        if (count := defaults.unscreened_products(len(pairs), len(x))) >= len(best):
+            best = pairs[evidence.flatten()[pairs].topk(count).indices].sort().values
         self.pairs = torch.stack([best // len(sd), best % len(sd)])
         typical = sd[self.pairs].prod(0)
         floor = torch.cat([torch.where(self.scale > 0, 1 / self.scale, 0), 0.5 * typical])
@@ -158,7 +160,7 @@ class Basis(Resizable):
         self.column = torch.arange(columns)
         self.scale = torch.where(sd > 0, 1 / torch.maximum(sd, _MIN_SD * typical), 0)
         self.offset = -mean.float() * self.scale
-        # Between raw, where common columns' noise swamps the components, and standardised.
+        # 1 / sqrt(var + median var): raw scale favours common columns, and unit scale rare ones.
         usual = sd[sd > 0].median().nan_to_num(1.0)
         self._fit_components(x, mean.float(), (sd > 0) / sd.hypot(usual))
 

@@ -1,3 +1,5 @@
-"""What to match on: the neural score and the baselines. Reached through ``nsm.match``."""
+"""What to match on: a class for each score."""
 
-__all__: list[str] = []
+from nsm.scores.base import ScoreContext, Scorer, Scores
+
+__all__ = ["ScoreContext", "Scorer", "Scores"]

@@ -1,127 +1,87 @@
-"""Training the default network for an analyst, who never sees a Trainer."""
+"""A network's balancing score: trained here, or frozen in a checkpoint."""
 
-import math
-import warnings
-from collections.abc import Callable, Mapping
-from functools import partial
-from inspect import signature
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
-import torch
-from pytorch_lightning import Trainer
-from pytorch_lightning.callbacks import LambdaCallback
-from pytorch_lightning.plugins.environments import LightningEnvironment
 
-from nsm.data import ArrayDataModule
-from nsm.data.loaders import as_tensor
-from nsm.errors import check_choice
-from nsm.nets import AdaptiveNet, ScoreNet
-from nsm.progress import progress
-from nsm.scores.baselines import LinearScore
-from nsm.training import PropensityModule, embed
-from nsm.training.failures import plain_failures
-from nsm.training.quiet import quiet_lightning
+from nsm.data.cohort import Cohort
+from nsm.data.ordering import thinned
+from nsm.diagnostics import imbalance
+from nsm.scores.base import FittedScore, ScoreContext, Scorer, Scores
 
-LEARNING_RATE = 0.01
-_MANY_ROWS = 20_000
-_ROWS_TO_LOOK_FOR_COPIES = 50_000
+_TRIAL_ROWS = 50_000
+_LAYER_WEIGHTS = (1.0, 2.5, 0.0)
+_NETWORK = "a neural network trained to predict treatment"
 
 
-def training_plan(rows: int) -> tuple[int, int]:
-    """The batch size and the number of steps. The cost stops growing with the rows."""
-    most, steps = (512, 400) if rows <= _MANY_ROWS else (1024, 500)
-    return math.ceil(rows / math.ceil(rows / most)), steps
+class Neural(Scorer):
+    description = f"the balancing score of {_NETWORK} (after Clivio et al., 2022)"
+    is_neural = True
 
+    def fit(self, cohort: Cohort, context: ScoreContext) -> FittedScore:
+        from nsm.scores.network import fit_network  # imports torch
 
-def default_options(x: Any) -> dict[str, Any]:
-    """With hundreds of rows for each column the penalty matters little, so fewer are tried."""
-    rows, columns = x.shape
-    plentiful = rows > _MANY_ROWS and rows > 500 * columns
-    return {"folds": 2, "penalties": (0.45, 1.0)} if plentiful else {}
+        network = fit_network(cohort, context)
+        own = network(cohort)
+        if own.folds is not None:
+            self.description += (
+                ". The network also learnt from the outcome. It was cross-fitted, and units were "
+                "matched within their fold, so no unit's own outcome trained the network that "
+                "chose its match"
+            )
+        layer_weight, notes = self._layer_weight(own, cohort, context)
 
+        def score(of: Cohort) -> Scores:
+            scores = own if of is cohort else network(of)
+            values = self._select(scores, layer_weight)
+            return replace(scores, score=values, notes=(*scores.notes, *notes))
 
-def train_network(
-    x: Any,
-    treated: np.ndarray,
-    *,
-    seed: int,
-    net: Callable[[int], ScoreNet] | Mapping[str, Any] | None = None,
-) -> ScoreNet:
-    """Fit a propensity network to all rows of ``x``, which is (n, D), dense or CSR.
+        return score
 
-    ``net`` makes the network from the number of columns, or holds options for ``AdaptiveNet``.
-    """
-    batch_size, steps = training_plan(len(treated))
+    def _select(self, scores: Scores, layer_weight: float) -> np.ndarray:
+        return _weighted(scores.score, layer_weight)
 
-    if not callable(net):
-        for option in net or {}:
-            check_choice("network option", option, list(signature(AdaptiveNet).parameters)[1:])
+    def _layer_weight(
+        self, scores: Scores, cohort: Cohort, context: ScoreContext
+    ) -> tuple[float, tuple[str, ...]]:
+        """Weigh the first layer against the logit by the imbalance that a trial match leaves.
 
-    with (
-        quiet_lightning(),
-        plain_failures("Nothing was matched."),
-        torch.random.fork_rng(devices=[]),
-        progress("Training the score", steps) as advance,
-    ):
-        warnings.filterwarnings("ignore", "GPU available but not used")
-        torch.default_generator.manual_seed(seed)
-        module = PropensityModule(
-            net if callable(net) else partial(AdaptiveNet, **{**default_options(x), **(net or {})}),
-            optimizer=partial(torch.optim.Adam, lr=LEARNING_RATE, betas=(0.9, 0.99), fused=True),
-            scheduler=partial(
-                torch.optim.lr_scheduler.OneCycleLR,
-                max_lr=LEARNING_RATE,
-                total_steps=steps,
-                pct_start=0.15,
-                final_div_factor=10,
-                cycle_momentum=False,
-            ),
+        More dimensions give closer pairs, but on skewed covariates they favour typical controls.
+        """
+        score, trial = scores.score, context.trial_weights
+        leads_with_logit = score.shape[1] > 1 and np.array_equal(
+            score[:, 0], np.asarray(scores.logit)
         )
-        trainer = Trainer(
-            accelerator="cpu",
-            devices=1,
-            plugins=[LightningEnvironment()],  # one process, even inside a SLURM job
-            max_steps=steps,
-            limit_val_batches=0,
-            logger=False,
-            enable_checkpointing=False,
-            enable_progress_bar=False,
-            enable_model_summary=False,
-            num_sanity_val_steps=0,
-            callbacks=[LambdaCallback(on_train_batch_end=lambda *_: advance(1))],
+        # A choice made on all folds would let each unit's outcome reach its own match.
+        if trial is None or not leads_with_logit or scores.folds is not None:
+            return 1.0, ()
+        rows = thinned(cohort.treatment, _TRIAL_ROWS)
+        x, treated = cohort.model_matrix[rows], cohort.treatment[rows]
+        weight = min(
+            _LAYER_WEIGHTS,
+            key=lambda each: imbalance(x, treated, trial(_weighted(score[rows], each), treated)),
         )
-        data = ArrayDataModule(
-            x, treated, train_rows=np.arange(len(treated)), batch_size=batch_size, shuffle_seed=seed
+        note = (
+            f"The score is the network's logit and {score.shape[1] - 1} directions of its first "
+            f"layer and of the covariates, weighted by {weight:g}, which balanced best."
+            if weight
+            else "The score is the network's logit alone, which balanced better than with its "
+            "first layer."
         )
-        trainer.fit(module, datamodule=data)
-    return module.net.eval()
+        return weight, (note,)
 
 
-def scores_of(net: ScoreNet, x: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The score (n, d) and the logit (n,), in float64. Equal rows of ``x`` get equal values."""
-    # Rounding depends on a row's place in its batch, and would otherwise decide between ties.
-    key = LinearScore(np.random.default_rng(0).uniform(1, 2, (2, x.shape[1])))
-    if len(np.unique(key(x[:_ROWS_TO_LOOK_FOR_COPIES])[:, 0])) == min(
-        x.shape[0], _ROWS_TO_LOOK_FOR_COPIES
-    ):
-        score, logit = embed(net, x)
-        return score.astype(np.float64), logit.astype(np.float64)
-    _, first, copy_of = np.unique(key(x) @ [1, 1j], return_index=True, return_inverse=True)
-    score, logit = embed(net, x[first])
-    return score[copy_of].astype(np.float64), logit[copy_of].astype(np.float64)
+class NeuralPropensity(Neural):
+    description = "the logit of a neural network's propensity"
+
+    def _select(self, scores: Scores, layer_weight: float) -> np.ndarray:
+        return np.reshape(np.asarray(scores.logit), (-1, 1))
+
+    def _layer_weight(
+        self, scores: Scores, cohort: Cohort, context: ScoreContext
+    ) -> tuple[float, tuple[str, ...]]:
+        return 0.0, ()
 
 
-def has_linear_form(net: ScoreNet) -> bool:
-    return isinstance(net, AdaptiveNet) or net.score_weights() is not None
-
-
-@torch.no_grad()
-def linear_form(net: Any, x: Any) -> tuple[Any, np.ndarray, bool]:
-    """Features (n, p), the first layer's weights (d, p), and whether the features are expanded."""
-    if not isinstance(net, AdaptiveNet):
-        return x, net.score_weights().detach().double().numpy(), False
-    weights = net.first_layer_axes().double().numpy()
-    if net.basis.is_linear:
-        return x, weights, False
-    return net.basis.features(as_tensor(x)).numpy(), weights, True
+def _weighted(score: np.ndarray, weight: float) -> np.ndarray:
+    return np.column_stack([score[:, 0], score[:, 1:] * weight]) if weight else score[:, :1]

@@ -1,20 +1,23 @@
 """``nsm.match`` and ``nsm.load``."""
 
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
+from nsm.data.table import Table
 from nsm.progress import silence
+from nsm.registry import METHODS, SCORES
 from nsm.storage import StrPath
-from nsm.study import narrative, store
-from nsm.study.assessment import Assessment
-from nsm.study.design import make_design
-from nsm.study.inputs import Table
+from nsm.study import store
 from nsm.study.outcome_models import OutcomeModels
+from nsm.study.pipeline import run_study
 from nsm.study.result import Match, warn_of
-from nsm.study.sample import build_sample
-from nsm.study.scoring import compute_scores
-from nsm.study.settings import Settings, default_k, split_calipers
+from nsm.study.settings import Settings, split_calipers
+
+if TYPE_CHECKING:
+    from nsm.matching import Matcher
+    from nsm.scores import Scorer
+    from nsm.training.fitted import FittedNetwork
+    from nsm.training.networks import Network
 
 
 def match(
@@ -25,7 +28,7 @@ def match(
     covariates: Any = None,
     exclude: Any = None,
     id: Any = None,
-    score: str = "neural",
+    score: "str | type[Scorer]" = "neural",
     score_columns: Any = None,
     estimand: str = "att",
     k: int | None = None,
@@ -34,13 +37,15 @@ def match(
     exact: Any = None,
     seed: int = 0,
     treated_level: Any = None,
-    method: str = "nearest",
+    method: "str | type[Matcher]" = "nearest",
     trim: bool = False,
     ties: str = "random",
     order: str | None = None,
     bins: int | Sequence[int] | None = None,
     backend: str = "faiss",
-    network: Any = None,
+    network: "Network" = None,
+    checkpoint: "StrPath | FittedNetwork | None" = None,
+    defaults: Mapping[str, object] | None = None,
     drop_missing: bool = False,
     column_names: Sequence[str] | None = None,
     progress: bool = True,
@@ -50,11 +55,12 @@ def match(
     Args:
         df: A DataFrame, or an (n, D) array or SciPy sparse matrix. It is never changed.
         treatment: A column's name, or one value for each row. So are ``outcome`` and ``id``.
-        outcome: Kept out of the covariates. Only ``score="double"`` looks at it when matching.
+        outcome: Kept out of the covariates. Matching is blind to it, except with
+            ``score="double"`` or a network that declares that it needs the outcome.
         covariates: By default, every column that has no other role and is not in ``exclude``.
         id: Labels the pairs. By default the frame's index does.
         score: ``neural``, ``neural_ps``, ``double``, ``logistic``, ``pca``, ``pca_logistic``,
-            ``euclidean``, ``mahalanobis``, ``mahalanobis_controls`` or ``random``.
+            ``euclidean``, ``mahalanobis``, ``mahalanobis_controls``, ``random``, or a ``Scorer``.
         score_columns: Your own columns to match on, unscaled, in place of ``score``.
         estimand: ``att``, ``atc`` or, with replacement, ``ate``.
         k: Matches for each unit. By default 1, but up to 10 for a neural score with replacement.
@@ -64,30 +70,42 @@ def match(
         exact: Columns on which matches must agree.
         seed: Seeds the network, the draws among ties and the outcome model.
         treated_level: The value of ``treatment`` that means treated, where that is not obvious.
-        method: ``nearest``, ``optimal`` (needs ``replace=False``) or ``cem``.
+        method: ``nearest``, ``optimal`` (needs ``replace=False``), ``cem``, or a ``Matcher``.
         trim: Leave out units beyond the other group's range of propensities.
         ties: ``random`` draws among equally near rows; ``all`` shares the weight among them.
         order: Who chooses first without replacement: ``largest`` or ``smallest`` propensity,
             ``data`` or ``random``.
         bins: For ``cem``, the number of bins, or one number for each column of the score.
         backend: ``faiss`` or ``kdtree``, which agree, or ``approximate``.
-        network: Options of ``nsm.nets.AdaptiveNet`` as a dict, or a ``ScoreNet`` class of yours.
+        network: Options of ``nsm.nets.AdaptiveNet`` as a dict; or a ``ScoreNet`` class, its path,
+            or a dict with ``class_path`` and ``init_args``. Of an object, a copy is trained.
+        checkpoint: A run's folder or its ``.ckpt`` file. Its weights and encoder are used as they
+            are, and the covariates are by default those that it was trained on.
+        defaults: Overrides for the choices that depend on the data's size and width.
         drop_missing: Drop the rows that lack the treatment or the outcome.
         column_names: For an array or a sparse matrix; by default ``x0``, ``x1`` and so on.
         progress: Whether to show progress bars.
     """
     table = Table.of(df, column_names)
     in_sds, by_column = split_calipers(caliper)
+    frozen = None
+    if checkpoint is not None:
+        from nsm.training.fitted import FittedNetwork  # imports torch
+
+        frozen = FittedNetwork.of(checkpoint, network)
     settings = Settings(
         treatment=table.adopt(treatment, "treatment"),
         treated_level=treated_level,
         outcome=table.adopt(outcome, "outcome"),
         id=table.adopt(id, "id"),
-        score=None if table.names(score_columns) and score == "neural" else score,
+        covariates=None if covariates is None else table.names(covariates),
+        exclude=table.names(exclude),
+        score=None if table.names(score_columns) and score == "neural" else SCORES.name_of(score),
         score_columns=table.names(score_columns),
         network=network,
+        checkpoint=frozen.source if frozen else None,
         estimand=estimand.lower() if isinstance(estimand, str) else estimand,
-        method=method,
+        method=METHODS.name_of(method),
         k=k,
         replace=replace,
         caliper=in_sds,
@@ -102,30 +120,12 @@ def match(
         seed=seed,
     )
     with silence(not progress):
-        result = run_study(table, settings, covariates, exclude)
+        result = run_study(table, settings, frozen, defaults or {})
     warn_of(result.warnings)
     return result
-
-
-def run_study(table: Table, settings: Settings, covariates: Any, exclude: Any) -> Match:
-    settings.check()
-    sample = build_sample(table, settings, covariates, exclude)
-    if settings.k is None:
-        n_treated = int(sample.treated.sum())
-        settings = replace(settings, k=default_k(settings, n_treated, len(sample.rows) - n_treated))
-    models = OutcomeModels(sample, settings)
-    # What would be refused later is refused before the network trains.
-    if settings.outcome is not None:
-        models.values(settings.outcome)
-    for name, _ in settings.column_calipers:
-        sample.numbers(name, "caliper")
-    design = make_design(sample, settings, compute_scores(sample, settings, models))
-    assessment = Assessment(design)
-    record = store.Record(assessment.warnings(), assessment.notes(), narrative.versions())
-    return Match(design, record, models)
 
 
 def load(path: StrPath) -> Match:
     """Read a match that ``Match.save`` wrote. Nothing in the file is executed."""
     design, record = store.load(path)
-    return Match(design, record, OutcomeModels(design.sample, design.settings))
+    return Match(design, record, OutcomeModels(design.cohort, design.settings))

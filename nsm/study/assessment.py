@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.special import expit
 
 from nsm import diagnostics
+from nsm.data.ordering import thinned
 from nsm.errors import counted
 from nsm.study.design import Design
 
@@ -19,27 +20,27 @@ _ROWS_FOR_BOUNDS = 20_000
 
 class Assessment:
     def __init__(self, design: Design) -> None:
-        self._design, self._sample, self._settings = design, design.sample, design.settings
-        self._treated, self._weights = design.sample.treated, design.matches.weights
+        self._design, self._cohort, self._settings = design, design.cohort, design.settings
+        self._treated, self._weights = design.cohort.treatment, design.matches.weights
 
     @cached_property
     def balance(self) -> pd.DataFrame:
         return diagnostics.balance_table(
-            self._sample.x,
+            self._cohort.covariates,
             self._treated,
             self._weights,
-            names=self._sample.names,
+            names=self._cohort.column_names(),
             estimand=self._settings.estimand,
         )
 
     @cached_property
     def overlap(self) -> diagnostics.Overlap:
-        return diagnostics.overlap(expit(self._design.scores.logit), self._treated)
+        return diagnostics.overlap(expit(self._design.logit), self._treated)
 
     @cached_property
     def counts(self) -> dict[str, Any]:
         design, treated, weights = self._design, self._treated, self._weights
-        counts: dict[str, Any] = {"n_rows": len(self._sample.table.frame)}
+        counts: dict[str, Any] = {"n_rows": len(self._cohort.source.frame)}
         for name, group in (("treated", treated), ("control", ~treated)):
             counts[f"n_{name}"] = int(group.sum())
             counts[f"n_matched_{name}"] = int(np.count_nonzero(weights[group]))
@@ -55,7 +56,7 @@ class Assessment:
     @cached_property
     def imbalance(self) -> tuple[float, float]:
         """The paper's measure before and after matching, on the scaled covariates."""
-        x = self._sample.model_matrix
+        x = self._cohort.model_matrix
         before, after = (diagnostics.imbalance(x, self._treated, w) for w in (None, self._weights))
         return before, after
 
@@ -70,23 +71,17 @@ class Assessment:
         scores, seed, notes = self._design.scores, self._settings.seed, []
         if not self.has_narrow_score:
             return None
-        x, score, weight_matrix = self._sample.model_matrix, scores.score, None
-        rows = np.arange(len(self._treated))
+        x, score, weight_matrix = self._cohort.model_matrix, scores.score, None
+        rows: np.ndarray | slice = slice(None)
         if scores.linear_form is not None:
-            if scores.linear_form(x[:1]).expanded and len(rows) > _ROWS_FOR_BOUNDS:
-                rows = self._thinned_rows()
-                x = x[rows]
-                notes.append(f"These figures come from a random {len(rows):,} of the rows.")
-            x, weight_matrix, expanded = scores.linear_form(x)
-            score = x @ weight_matrix.T.astype(x.dtype)
-            if self._settings.score in ("neural", "neural_ps", "double"):
-                notes.append("The score here is the network's first layer.")
-            if expanded:
-                notes.append(
-                    f"That layer is linear in {x.shape[1]:,} expanded features (piecewise-linear "
-                    "pieces and products of the covariates), so the distances and bounds apply to "
-                    "those features and not to the covariates themselves."
-                )
+            is_expanded = (
+                scores.linear_form(slice(1)).features.shape[1] > self._cohort.covariates.shape[1]
+            )
+            if is_expanded and len(self._treated) > _ROWS_FOR_BOUNDS:
+                rows = thinned(2 * self._treated + (self._weights > 0), _ROWS_FOR_BOUNDS)
+                notes.append(f"These figures come from {len(rows):,} of the rows.")
+            x, weight_matrix, remarks = scores.linear_form(rows)
+            score, notes = x @ weight_matrix.T.astype(x.dtype), [*notes, *remarks]
         result = diagnostics.score_diagnostics(
             x,
             score,
@@ -97,23 +92,22 @@ class Assessment:
         )
         return result.table(), [*notes, *result.notes]
 
-    def _thinned_rows(self) -> np.ndarray:
-        """The same share of each group's matched and unmatched rows, and at least one of each."""
-        kind = 2 * self._treated + (self._weights > 0)
-        step, rng = 1 + len(kind) // _ROWS_FOR_BOUNDS, np.random.default_rng(self._settings.seed)
-        parts = [rng.permutation(np.flatnonzero(kind == code))[::step] for code in range(4)]
-        return np.sort(np.concatenate(parts))
-
     def warnings(self) -> list[str]:
-        sample, estimand, treated = self._sample, self._settings.estimand, self._treated
-        smd = diagnostics.standardised_differences(sample.x, treated, self._weights, estimand)
-        separating = diagnostics.separating_covariates(sample.x, treated, sample.names)
+        cohort, estimand, treated = self._cohort, self._settings.estimand, self._treated
+        smd = diagnostics.standardised_differences(
+            cohort.covariates, treated, self._weights, estimand
+        )
+        separating = diagnostics.separating_covariates(
+            cohort.covariates, treated, cohort.column_names()
+        )
         found = [
-            *sample.warnings,
+            *self._design.scores.warnings,
             diagnostics.separation_warning(separating),
             self._dropped_warning(),
             self._overlap_warning(),
-            diagnostics.balance_warning(pd.DataFrame({"smd_after": smd}, index=sample.names)),
+            diagnostics.balance_warning(
+                pd.DataFrame({"smd_after": smd}, index=cohort.column_names())
+            ),
             diagnostics.sample_size_warning(treated, self._weights),
         ]
         return [warning for warning in found if warning]
@@ -125,7 +119,7 @@ class Assessment:
         rows[design.comparison.focal] = True
         if np.ptp(self._treated[rows].astype(int)) == 0:
             return None
-        measures = [expit(design.scores.logit[rows])]
+        measures = [expit(design.logit[rows])]
         if len(s.score_columns) == 1:  # only its order means anything, so none is called extreme
             column = design.scores.score[rows, 0]
             measures.append(0.25 + 0.5 * (column - column.min()) / (np.ptp(column) or 1))
@@ -147,13 +141,10 @@ class Assessment:
             alone = left & (np.bincount(side, design.eligible, side.max() + 2)[side ^ 1] == 0)
             left &= ~alone
             if alone.any():
-                reasons.append(f"{alone.sum():,} in exact strata with nobody from the other group")
+                kind = "exact strata" if s.exact else "folds"
+                reasons.append(f"{alone.sum():,} in {kind} with nobody from the other group")
         if left.any():
-            within = " within the calipers" if s.caliper is not None or s.column_calipers else ""
-            cause = f"with no match{'' if s.replace else ' left'}{within}"
-            reasons.append(
-                f"{left.sum():,} {'in cells of one group' if s.method == 'cem' else cause}"
-            )
+            reasons.append(f"{left.sum():,} {s.matcher().why_unmatched()}")
         total, noun = int(design.is_focal.sum()), FOCAL_NOUNS[s.estimand]
         advice = ""
         if not s.replace and total > len(treated) - total:
@@ -171,12 +162,13 @@ class Assessment:
 
     def notes(self) -> list[str]:
         design, s = self._design, self._settings
-        notes = [*self._sample.notes, *design.scores.notes]
+        blocks = self._cohort.encoder.blocks if self._cohort.encoder else []
+        notes = [*(note for block in blocks for note in block.notes), *design.scores.notes]
         if design.caliper_width is not None:
             scale = "the logit of the propensity"
             if len(s.score_columns) == 1:
                 scale = f"the score column '{s.score_columns[0]}'"
-            elif not design.scores.has_own_logit:
+            elif design.scores.logit is None:
                 scale = "the logit of a logistic regression's propensity"
             notes.append(
                 f"The caliper is {s.caliper:g} standard deviations of {scale}, a raw width of "

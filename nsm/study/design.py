@@ -1,99 +1,143 @@
-"""A study's design: its sample, scores and matches, and the step that makes the matches."""
+"""A study's design: its cohort, scores and matches, and the step that makes the matches."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 
+from nsm.data.cohort import Cohort
+from nsm.data.ordering import thinned
 from nsm.errors import NsmError
 from nsm.inference.comparison import Comparison
-from nsm.matching import Caliper, Matches, common_support, match_units
-from nsm.study.sample import Sample
-from nsm.study.scoring import Scores
+from nsm.matching import Caliper, Matches, Units, common_support
+from nsm.neighbors.points import as_score
+from nsm.scores import Scorer, Scores
+from nsm.scores.logistic import fit_logistic
 from nsm.study.settings import Settings
+
+_ROWS_FOR_OVERLAP = 50_000
 
 
 @dataclass(frozen=True)
 class Design:
-    """Arrays are in the sample's order.
+    """Arrays are in the cohort's order.
 
     Attributes:
+        logit: (n,) the score's own, or else a logistic regression's.
         eligible: (n,) the rows that trimming kept.
         caliper_width: The propensity caliper in raw units.
+        description: The method and the score in words, to complete "we used ...".
+        used_outcome: Whether the score learnt from the outcome.
     """
 
-    sample: Sample
+    cohort: Cohort
     settings: Settings
     scores: Scores
+    logit: np.ndarray
     matches: Matches
     eligible: np.ndarray
     caliper_width: float | None
+    description: str
+    used_outcome: bool
 
     @cached_property
     def comparison(self) -> Comparison:
-        return Comparison.of(self.matches, self.sample.treated, self.settings.estimand)
+        return Comparison.of(self.matches, self.cohort.treatment, self.settings.estimand)
 
     @cached_property
     def is_focal(self) -> np.ndarray:
         """(n,) the rows that the estimand is about, matched or not."""
-        treated = self.sample.treated
+        treated = self.cohort.treatment
         return {"att": treated, "atc": ~treated}.get(self.settings.estimand, treated | ~treated)
 
     @cached_property
     def strata(self) -> np.ndarray | None:
-        return self.sample.strata(self.settings.exact)
+        return _strata(self.cohort, self.settings, self.scores)
 
 
-def make_design(sample: Sample, settings: Settings, scores: Scores) -> Design:
-    s, treated = settings, sample.treated
+def pool_size(treated: np.ndarray, estimand: str) -> int:
+    """The rows that matches are drawn from; for the ATE, the smaller group."""
+    sizes = {"att": int((~treated).sum()), "atc": int(treated.sum())}
+    return sizes.get(estimand, min(sizes.values()))
+
+
+def make_design(cohort: Cohort, settings: Settings, scorer: Scorer, scores: Scores) -> Design:
+    s, treated, scores = settings, cohort.treatment, _checked(scores, len(cohort))
+    logit = _plain_logit(cohort, s) if scores.logit is None else scores.logit
     own_column = len(s.score_columns) == 1
-    propensity = scores.score[:, 0] if own_column else scores.logit
-    calipers = [
-        Caliper(sample.numbers(name, "caliper"), width) for name, width in s.column_calipers
-    ]
+    propensity = scores.score[:, 0] if own_column else logit
+    calipers = [Caliper(cohort.numbers(name, "caliper"), w) for name, w in s.column_calipers]
     width = None if s.caliper is None else s.caliper * float(propensity.std(ddof=1))
     if width is not None:
         calipers.append(Caliper(propensity, width))
     eligible = common_support(propensity, treated) if s.trim else np.ones(len(treated), bool)
-    greedy = s.method == "nearest" and not s.replace
-    matches = match_units(
-        scores.score,
-        treated,
-        estimand=s.estimand,
-        k=s.k or 1,
-        replace=s.replace,
-        method=s.method,
-        calipers=calipers,
-        strata=sample.strata(s.exact),
+    strata, has_propensity = _strata(cohort, s, scores), own_column or scores.logit is not None
+    matcher = s.matcher(within_folds=scores.folds is not None)
+    units = Units(
+        score=scores.score,
+        treated=treated,
         eligible=eligible,
-        ties=s.ties,
-        order=_turns(sample, s, propensity, own_column or scores.has_own_logit) if greedy else None,
-        bins=s.bins,
-        backend=s.backend,
-        seed=s.seed,
+        strata=np.zeros(len(treated), np.int64) if strata is None else strata,
+        calipers=calipers,
+        order=None if s.replace else _match_order(cohort, s, propensity, has_propensity),
+        logit=logit,
+        covariates=cohort.model_matrix,
     )
+    matches = matcher.match(units)
+    if matches.weights[~eligible].any():
+        raise NsmError(f"method='{s.method}' used rows that were trimmed. Leave out trim.")
     if not matches.weights.any():
         remedies = [
-            remedy
-            for applies, remedy in [
-                (calipers, "widen the caliper"),
-                (s.exact, "match exactly on fewer or coarser columns"),
-                (s.trim, "check the overlap without trimming"),
-                (s.method == "cem", "use fewer bins or fewer columns"),
-            ]
-            if applies
+            "widen the caliper" * bool(calipers),
+            "match exactly on fewer or coarser columns" * bool(s.exact),
+            "check the overlap without trimming" * bool(s.trim),
+            matcher.remedy,
         ]
-        raise NsmError(f"No unit has an admissible match. Try to {', or '.join(remedies)}.")
-    return Design(sample, settings, scores, matches, eligible, width)
+        advice = ", or ".join(filter(None, remedies)) or "use another method or more rows"
+        raise NsmError(f"No unit has an admissible match. Try to {advice}.")
+    description = matcher.describe(scorer.description)
+    used_outcome = scorer.needs_outcome or scores.folds is not None
+    return Design(cohort, s, scores, logit, matches, eligible, width, description, used_outcome)
 
 
-def _turns(sample: Sample, s: Settings, propensity: np.ndarray, is_own: bool) -> np.ndarray:
+def _checked(scores: Scores, rows: int) -> Scores:
+    score = as_score(scores.score, "score")
+    logit = None if scores.logit is None else as_score(scores.logit, "logit").ravel()
+    if score.shape[0] != rows or (logit is not None and len(logit) != rows):
+        raise NsmError(
+            f"A score must give one row, and at most one logit, for each of {rows:,} units."
+        )
+    return replace(scores, score=score, logit=logit)
+
+
+def _strata(cohort: Cohort, s: Settings, scores: Scores) -> np.ndarray | None:
+    """(n,) codes that are equal where the fold and all the ``exact`` columns are."""
+    strata = scores.folds
+    for name in s.exact:
+        codes, levels = cohort.categories(name, "exact")
+        strata = codes if strata is None else pd.factorize(strata * len(levels) + codes)[0]
+    return strata
+
+
+def _plain_logit(cohort: Cohort, s: Settings) -> np.ndarray:
+    """For the overlap check, and for a caliper or trimming when the score is no propensity."""
+    x, treated = cohort.model_matrix, cohort.treatment
+    decides = s.caliper is not None or s.trim or s.order is not None
+    rows = slice(None) if decides else thinned(treated, _ROWS_FOR_OVERLAP)
+    return fit_logistic(x[rows], treated[rows], penalty=s.chosen.logistic_penalty)(x)[:, 0]
+
+
+def _match_order(
+    cohort: Cohort, s: Settings, propensity: np.ndarray, has_propensity: bool
+) -> np.ndarray:
     """Each row's priority without replacement, lowest first."""
     order = s.order
-    if order is None and is_own:
+    if order is None and has_propensity:
         order = "smallest" if s.estimand == "atc" else "largest"
     if order is None and s.id is not None:
-        return np.arange(len(propensity))  # by id, so that sorting the file changes nothing
+        return np.arange(len(propensity), dtype=float)  # by id, so sorting the file changes nothing
     if order == "random":
-        return np.random.default_rng([s.seed, 2]).permutation(len(propensity))
-    return {"largest": -propensity, "smallest": propensity}.get(order or "data", sample.rows)
+        return np.random.default_rng([s.seed, 2]).permutation(len(propensity)).astype(float)
+    by_row = cohort.positions.astype(float)
+    return {"largest": -propensity, "smallest": propensity}.get(order or "data", by_row)

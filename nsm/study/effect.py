@@ -1,10 +1,11 @@
 """An effect as it is asked for, and as it is given back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
 from nsm.errors import NsmError
+from nsm.inference import Interval
 from nsm.inference.learners import check_adjustment
 
 
@@ -33,6 +34,7 @@ class Effect:
         unadjusted: The plain matched difference. Its interval is always the population's.
         n_units: The matched units whose effects were averaged.
         risk_ratio: For a 0/1 outcome, the risk with treatment over the risk without; else None.
+        scales: The effect on each other scale that the outcome has, such as ``risk_ratio``.
         warnings: Reasons to doubt this estimate, beyond those of the match itself.
     """
 
@@ -53,10 +55,11 @@ class Effect:
     risk_ratio: float | None = None
     risk_ratio_ci_low: float | None = None
     risk_ratio_ci_high: float | None = None
+    scales: dict[str, Interval] = field(default_factory=dict, hash=False)
     warnings: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
-        def line(label: str, value: float, low: Any, high: Any) -> str:
+        def line(label: str, value: float, low: float, high: float) -> str:
             return f"{label}: {value:,.5g} ({100 * self.level:g}% CI {low:,.5g} to {high:,.5g})"
 
         title = f"{self.estimand.upper()} on {self.outcome}"
@@ -64,7 +67,10 @@ class Effect:
         if self.adjust != "none":
             low, high = self.unadjusted_ci_low, self.unadjusted_ci_high
             lines.append(line("Without bias correction", self.unadjusted, low, high))
-        if self.risk_ratio is not None:
-            low, high = self.risk_ratio_ci_low, self.risk_ratio_ci_high  # type: ignore[assignment]
-            lines.append(line("Risk ratio", self.risk_ratio, low, high))
+        for name, scale in self.scales.items():
+            lines.append(line(scale_label(name), scale.estimate, scale.low, scale.high))
         return "\n".join([*lines, *(f"Warning: {warning}" for warning in self.warnings)])
+
+
+def scale_label(name: str) -> str:
+    return name.replace("_", " ").capitalize()

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
@@ -10,24 +11,18 @@ import numpy as np
 import pandas as pd
 
 from nsm.data.roles import as_list
-from nsm.diagnostics import effective_sample_size
+from nsm.data.table import is_vector
 from nsm.errors import NsmError, counted, listing
-from nsm.inference import sensitivity
+from nsm.inference import Estimator, Interval, Outcome, Variance, sensitivity
 from nsm.inference.crossfit import MIN_ROWS
-from nsm.inference.effects import Estimator, Interval
-from nsm.inference.variance import neighbour_noise, reuse_factor
+from nsm.inference.variance import neighbour_residuals, reuse_factor
+from nsm.registry import OUTCOMES, VARIANCES
 from nsm.study.design import Design
 from nsm.study.effect import Effect, Request
-from nsm.study.inputs import is_vector
-from nsm.study.outcome_models import IMPUTED_GROUPS, OutcomeModels, fingerprint
+from nsm.study.outcome_models import IMPUTED_GROUPS, OutcomeModels, cache_key
 
 _MAX_SUBGROUPS = 100
-_FEW_EVENTS = 10
 _FEW_UNITS = 30
-
-
-def is_binary(y: np.ndarray) -> bool:
-    return bool(((y == 0) | (y == 1)).all())
 
 
 class Estimation:
@@ -35,75 +30,72 @@ class Estimation:
 
     def __init__(self, design: Design, models: OutcomeModels) -> None:
         self._design, self._models = design, models
-        self._estimators: dict[tuple[bytes, str], Estimator] = {}
+        self._estimators: dict[tuple[bytes, object], Estimator] = {}
 
-    @property
-    def _can_fit_a_model(self) -> bool:
-        treated, groups = (
-            self._design.sample.treated,
-            IMPUTED_GROUPS[self._design.settings.estimand],
-        )
-        return all((treated == group).sum() >= MIN_ROWS for group in groups)
+    @cached_property
+    def variance(self) -> Variance:
+        kinds = (kind(self._design.cohort) for kind in VARIANCES.newest_first())
+        return next(kind for kind in kinds if kind.applies(self._design.comparison))
+
+    def outcome(self, request: Request) -> Outcome:
+        name = self._design.settings.outcome if request.outcome is None else request.outcome
+        if name is None:
+            raise NsmError("Name the outcome, as in effect('y'), or give outcome= to nsm.match.")
+        y = self._models.values(name)
+        kinds = (kind(y, self._design.cohort) for kind in OUTCOMES.newest_first())
+        return next(kind for kind in kinds if kind.applies())
 
     def estimator(self, request: Request) -> Estimator:
-        outcome = self._design.settings.outcome if request.outcome is None else request.outcome
-        if outcome is None:
-            raise NsmError("Name the outcome, as in effect('y'), or give outcome= to nsm.match.")
-        y = self._models.values(outcome)
-        adjust = request.adjust if self._can_fit_a_model else "none"
-        key = (fingerprint(y), adjust) if isinstance(adjust, str) else None
-        if key in self._estimators:
-            estimator = self._estimators[key]
-        else:
-            estimator = self._plain(y) if key and adjust == "none" else self._corrected(y, adjust)
-            if key is not None:
-                self._estimators[key] = estimator
+        y, treated = self.outcome(request).y, self._design.cohort.treatment
+        imputed = IMPUTED_GROUPS[self._design.settings.estimand]
+        can_fit = all((treated == group).sum() >= MIN_ROWS for group in imputed)
+        adjust = request.adjust if can_fit else "none"
+        if (key := cache_key(y, adjust)) not in self._estimators:
+            is_plain = isinstance(adjust, str) and adjust == "none"
+            self._estimators[key] = self._plain(y) if is_plain else self._corrected(y, adjust)
+        estimator = self._estimators[key]
         return replace(estimator, modelled_effect=None) if request.population else estimator
 
     def _plain(self, y: np.ndarray) -> Estimator:
         design = self._design
-        noise = neighbour_noise(
+        residuals = neighbour_residuals(
             y,
             design.scores.score,
-            design.sample.treated,
+            design.cohort.treatment,
             reuse_factor(design.comparison) > 0,
             strata=design.strata,
             backend=design.settings.backend,
             seed=design.settings.seed,
         )
-        return Estimator(y, {}, noise)
+        return Estimator(y, {}, residuals, self.variance)
 
-    def _corrected(self, y: np.ndarray, adjust: Any) -> Estimator:
-        fits, noise = self._models.fits(y, adjust), np.zeros(len(y))
+    def _corrected(self, y: np.ndarray, adjust: object) -> Estimator:
+        fits, residuals = self._models.fits(y, adjust), np.zeros(len(y))
         for group, fit in fits.items():
-            rows = self._design.sample.treated == group
-            noise[rows] = (y - fit.prediction)[rows] ** 2
-        return Estimator(y, fits, noise, self._models.modelled_effect(y, fits))
+            rows = self._design.cohort.treatment == group
+            residuals[rows] = (y - fit.prediction)[rows]
+        return Estimator(y, fits, residuals, self.variance, self._models.modelled_effect(y, fits))
 
     def effect(self, request: Request) -> Effect:
-        design, outcome, adjust, level = (
-            self._design,
-            request.outcome,
-            request.adjust,
-            request.level,
-        )
+        design, adjust, level = self._design, request.adjust, request.level
         comparison, estimator = design.comparison, self.estimator(request)
-        if len(comparison.focal) < 2 or np.bincount(design.sample.treated).min() < 2:
+        if len(comparison.focal) < 2 or np.bincount(design.cohort.treatment).min() < 2:
             raise NsmError(
                 "An interval needs at least two matched units and two rows in each group, and "
                 "this match has fewer. Loosen its constraints, or gather more data."
             )
-        main = estimator.difference(comparison, level)
-        plain = self.estimator(Request(outcome, "none")).difference(comparison, level)
-        ratio = estimator.risk_ratio(comparison, level) if is_binary(estimator.y) else None
-        name = design.settings.outcome if outcome is None else outcome
+        outcome, main = self.outcome(request), estimator.difference(comparison, level)
+        plain = self.estimator(Request(request.outcome, "none")).difference(comparison, level)
+        scales = outcome.scales(estimator, comparison, level)
+        name = design.settings.outcome if request.outcome is None else request.outcome
         asked = adjust if isinstance(adjust, str) else type(adjust).__name__
-        doubts = self._doubts(estimator, main, plain, ratio)
+        doubts = self._doubts(outcome, main, plain, scales)
         if asked != "none" and not estimator.fits:
             doubts.append(
                 f"A group has under {MIN_ROWS} rows, too few for an outcome model, so the estimate "
                 "is not bias-corrected."
             )
+        ratio = scales.get("risk_ratio")
         return Effect(
             outcome="outcome" if is_vector(name) else str(name),
             estimand=design.settings.estimand,
@@ -122,31 +114,17 @@ class Estimation:
             risk_ratio=ratio and ratio.estimate,
             risk_ratio_ci_low=ratio and ratio.low,
             risk_ratio_ci_high=ratio and ratio.high,
+            scales=scales,
             warnings=tuple(doubts),
         )
 
     def _doubts(
-        self, estimator: Estimator, main: Interval, plain: Interval, ratio: Interval | None
+        self, outcome: Outcome, main: Interval, plain: Interval, scales: dict[str, Interval]
     ) -> list[str]:
-        treated, weights = self._design.sample.treated, self._design.matches.weights
-        y, doubts = estimator.y, []
-        if np.ptp(y[weights > 0]) == 0:
-            doubts.append("The outcome is the same for every matched unit, so it shows nothing.")
-        elif is_binary(y):
-            fewest = min(
-                round(effective_sample_size(weights[(treated == group) & (y == value)]))
-                for group in (False, True)
-                for value in (0, 1)
-            )
-            if fewest < _FEW_EVENTS:
-                doubts.append(
-                    f"One matched group has in effect only {counted(fewest, 'unit')} with the "
-                    "rarer outcome, so the interval may be too narrow."
-                )
-            if ratio is None:
-                doubts.append(
-                    "There is no risk ratio, as one group's estimated risk is not above 0."
-                )
+        y, weights = outcome.y, self._design.matches.weights
+        doubts = ["The outcome is the same for every matched unit, so it shows nothing."]
+        if np.ptp(y[weights > 0]):
+            doubts = outcome.doubts(weights, scales)
         correction = main.estimate - plain.estimate
         if abs(correction) > max(3 * plain.se, 0.1 * float(y.std())):
             doubts.append(
@@ -160,7 +138,7 @@ class Estimation:
         """The table, and reasons to doubt it."""
         design, settings = self._design, self._design.settings
         outcome, level = request.outcome, request.level
-        codes, levels = design.sample.categories(by, "subgroups")
+        codes, levels = design.cohort.categories(by, "subgroups")
         if by in (settings.treatment, settings.outcome, None if is_vector(outcome) else outcome):
             raise NsmError(f"Subgroups must be fixed before treatment, and '{by}' is not.")
         if len(levels) > _MAX_SUBGROUPS:
@@ -169,22 +147,23 @@ class Estimation:
                 f"Group them into at most {_MAX_SUBGROUPS}."
             )
         estimator, plain = self.estimator(request), self.estimator(Request(outcome, "none"))
+        kind = self.outcome(request)
         rows: dict[Any, tuple[float, ...]] = {}
-        strangers, uninformative = 0.0, []
+        from_other_subgroups, uninformative = 0.0, []
         for code in np.unique(codes[design.comparison.focal]):
             part = design.comparison.restricted(codes[design.comparison.focal] == code)
-            unadjusted = plain.unit_effects(part).mean()
+            unadjusted = float(part.mean(plain.unit_effects(part)))
             rows[levels[code]] = (len(part.focal), *estimator.difference(part, level), unadjusted)
-            outcomes = plain.y[np.r_[part.focal, np.flatnonzero(part.usage()[0])]]
-            if np.ptp(outcomes) == 0:
+            compared = np.r_[part.focal, np.flatnonzero(part.usage()[0])]
+            if np.ptp(plain.y[compared]) == 0:
                 rows[levels[code]] = (*rows[levels[code]][:2], *[math.nan] * 3, unadjusted)
-            if is_binary(outcomes) and min(outcomes.sum(), (1 - outcomes).sum()) < 2 * _FEW_EVENTS:
+            if kind.is_scarce(compared):
                 uninformative.append(levels[code])
-            strangers += part.matched_mean((codes != code).astype(float)).sum()
+            from_other_subgroups += part.matched_mean((codes != code).astype(float)).sum()
         columns = ["n_units", "estimate", "se", "ci_low", "ci_high", "unadjusted"]
         table = pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis(by)
         doubts = []
-        if (share := strangers / len(design.comparison.focal)) > 0.05:
+        if (share := from_other_subgroups / len(design.comparison.focal)) > 0.05:
             doubts.append(
                 f"{share:.0%} of the matches come from another subgroup of '{by}', so these "
                 f"effects may be biased. Match exactly on '{by}' to compare like with like."
@@ -208,14 +187,11 @@ class Estimation:
         if not all(isinstance(gamma, Real) and 1 <= float(gamma) < math.inf for gamma in gammas):
             raise NsmError(f"Every gamma must be a number, 1 or more; these are {list(gammas)}.")
         design, plain = self._design, self.estimator(Request(request.outcome, "none"))
-        ratios = [effect.risk_ratio, effect.risk_ratio_ci_low, effect.risk_ratio_ci_high]
-        if not is_binary(plain.y):
-            weights, treated = design.matches.weights, design.sample.treated
-            spreads = [np.cov(plain.y[g], aweights=weights[g], ddof=0) for g in (treated, ~treated)]
-            sd = math.sqrt(np.mean(spreads))
-            ends = effect.estimate, effect.ci_low, effect.ci_high
-            ratios = [sensitivity.approximate_risk_ratio(end, sd) for end in ends]
-        e_values = sensitivity.e_values(*(math.nan if r is None else r for r in ratios))
+        difference = Interval(effect.estimate, effect.se, effect.ci_low, effect.ci_high)
+        ratios = self.outcome(request).risk_ratios(
+            difference, effect.scales, design.matches.weights
+        )
+        e_values = sensitivity.e_values(*ratios)
         rows = np.concatenate([design.matches.unit, design.matches.match])
         if not len(rows) or np.bincount(rows).max() > 1:
             return sensitivity.Sensitivity(*e_values, None, None)

@@ -3,16 +3,15 @@
 import os
 import shutil
 import tempfile
-import warnings
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
-from nsm.errors import NsmError, NsmWarning, listing
+from nsm.errors import NsmError, listing, recorded_warnings
 from nsm.storage import StrPath, write_json
 from nsm.study.result import Match
 from nsm.tables import write_csv
+from nsm.types import Json
 
 RESULT_FILES = (
     "pairs.csv",
@@ -33,6 +32,10 @@ def check_destination(out: StrPath, *, overwrite: bool, source: StrPath | None =
         raise NsmError(f"'{nearest}' is a file. Give --out a folder.")
     if not os.access(nearest, os.W_OK):
         raise NsmError(f"Cannot write in '{nearest}'. Give --out another folder.")
+    if (folder / "metrics.json").exists():
+        raise NsmError(
+            f"'{folder}' is a training run, whose files would be lost. Choose another --out."
+        )
     present = [name for name in RESULT_FILES if (folder / name).exists()]
     if (
         source
@@ -47,22 +50,26 @@ def check_destination(out: StrPath, *, overwrite: bool, source: StrPath | None =
         )
 
 
+def write_tables(match: Match, folder: Path) -> None:
+    write_csv(match.pairs, folder / "pairs.csv")
+    write_csv(match.balance().reset_index(), folder / "balance.csv")
+
+
 def write_results(
     match: Match,
     out: StrPath,
-    effect_options: dict[str, Any],
+    effect_options: Json,
     *,
     subgroups: list[str],
     save: bool = False,
-    extra: dict[str, Any] | None = None,
-) -> dict[str, Any]:
+    extra: Json | None = None,
+) -> Json:
     """Write every file or none, replacing an earlier run's, and return the summary."""
     folder = Path(out)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", NsmWarning)
+    with recorded_warnings() as doubts:
         parts = {by: match.subgroup_effects(by=by, **effect_options) for by in subgroups}
         matched = match.matched_data()
-    match.warnings += tuple(str(item.message) for item in caught if item.category is NsmWarning)
+    match.warnings += tuple(doubts)
     summary = {**match.summary(**effect_options), **(extra or {})}
     folder.mkdir(parents=True, exist_ok=True)
     scratch = Path(tempfile.mkdtemp(prefix=".writing-", dir=folder))
@@ -72,9 +79,8 @@ def write_results(
             while label in matched.columns:
                 label = f"nsm_{label}"
             matched = matched.reset_index(names=label)
-        write_csv(match.pairs, scratch / "pairs.csv")
+        write_tables(match, scratch)
         write_csv(matched, scratch / "matched.csv")
-        write_csv(match.balance().reset_index(), scratch / "balance.csv")
         if parts:
             table = pd.concat(parts, names=["column", "value"]).reset_index()
             write_csv(table, scratch / "subgroups.csv")

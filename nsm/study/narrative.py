@@ -7,27 +7,15 @@ from typing import Any
 import pandas as pd
 
 from nsm.errors import counted, listing
+from nsm.inference import Variance
 from nsm.inference.sensitivity import Sensitivity
 from nsm.report.content import EffectRow, FlowStep, ReportTable
 from nsm.report.formatting import number
 from nsm.study.assessment import FOCAL_NOUNS, Assessment
 from nsm.study.design import Design
-from nsm.study.effect import Effect
+from nsm.study.effect import Effect, scale_label
 from nsm.version import __version__
 
-_NEURAL = "the balancing score of a neural network trained to predict treatment"
-_SCORES = {
-    "neural": f"{_NEURAL} (after Clivio et al., 2022)",
-    "neural_ps": "the logit of a neural network's propensity",
-    "double": f"{_NEURAL}, together with a cross-fitted prognostic score",
-    "logistic": "the logit of a logistic regression's propensity",
-    "pca": "the covariates' leading principal components",
-    "pca_logistic": "the logit of a propensity fitted to the leading principal components",
-    "euclidean": "the standardised covariates",
-    "mahalanobis": "Mahalanobis distance, with the pooled within-group covariance",
-    "mahalanobis_controls": "Mahalanobis distance, with the controls' covariance",
-    "random": "nothing, that is at random",
-}
 _ESTIMANDS = {
     "att": "average effect of treatment on the treated (ATT)",
     "atc": "average effect that treatment would have on the controls (ATC)",
@@ -56,16 +44,15 @@ def versions() -> dict[str, str]:
     return found
 
 
-def answer(design: Design, effect: Effect | None) -> str:
+def answer(design: Design, effect: Effect | None, quantity: str = "") -> str:
     s = design.settings
     who = counted(len(design.comparison.focal), f"matched {FOCAL_NOUNS[s.estimand]}")
     if effect is None:
         return f"There are {who}. No effect is estimated here."
     verb = "would change" if s.estimand == "atc" else "changes"
-    unit = "the risk of " if effect.risk_ratio is not None else ""
     verdict = ", which includes no effect" if effect.ci_low <= 0 <= effect.ci_high else ""
     return (
-        f"Among the {who}, treatment {verb} {unit}'{effect.outcome}' by an estimated "
+        f"Among the {who}, treatment {verb} {quantity}'{effect.outcome}' by an estimated "
         f"{number(effect.estimate)} on average ({100 * effect.level:g}% confidence interval "
         f"{number(effect.ci_low)} to {number(effect.ci_high)}{verdict}), provided that the "
         "covariates capture all confounding."
@@ -80,10 +67,8 @@ def effect_rows(e: Effect | None) -> list[EffectRow]:
     rows = [EffectRow(f"{name}, matched difference", *plain)]
     if e.adjust != "none":
         rows.insert(0, EffectRow(f"{name}, bias-corrected", e.estimate, e.se, e.ci_low, e.ci_high))
-    if e.risk_ratio is not None:
-        rows.append(
-            EffectRow("Risk ratio", e.risk_ratio, None, e.risk_ratio_ci_low, e.risk_ratio_ci_high)
-        )
+    for name, scale in e.scales.items():
+        rows.append(EffectRow(scale_label(name), scale.estimate, None, scale.low, scale.high))
     return rows
 
 
@@ -117,18 +102,13 @@ def facts(assessment: Assessment) -> dict[str, object]:
     return found
 
 
-def methods(design: Design, effect: Effect | None, versions: Mapping[str, str]) -> str:
+def methods(
+    design: Design, effect: Effect | None, variance: Variance, versions: Mapping[str, str]
+) -> str:
     s = design.settings
-    score = _SCORES[s.score] if s.score else listing(s.score_columns)
-    replacement = "with replacement" if s.replace else "without replacement"
-    how = {
-        "nearest": f"{s.k}:1 nearest-neighbour matching {replacement}",
-        "optimal": f"optimal {s.k}:1 matching, which minimises the total distance,",
-        "cem": "coarsened exact matching",
-    }[s.method]
     sentences = [
-        f"To estimate the {_ESTIMANDS[s.estimand]}, we used {how} on {score}.",
-        f"Balance was assessed on {counted(len(design.sample.covariates), 'covariate')}.",
+        f"To estimate the {_ESTIMANDS[s.estimand]}, we used {design.description}.",
+        f"Balance was assessed on {counted(len(design.settings.covariates or ()), 'covariate')}.",
     ]
     if s.trim:
         sentences.append("Units outside the common support of the propensity were left out.")
@@ -139,19 +119,15 @@ def methods(design: Design, effect: Effect | None, versions: Mapping[str, str]) 
             f"The caliper was {s.caliper:g} SD (raw width {design.caliper_width:.4g})."
         )
     sentences += [f"Matches lay within {w:g} on '{name}'." for name, w in s.column_calipers]
-    if s.method == "nearest":
-        sentences.append(
-            "Tied matches shared the weight." if s.ties == "all" else "Ties were broken at random."
-        )
-    if s.score != "double":
+    if not design.used_outcome:
         sentences.append("The outcome played no part in matching.")
     if effect is not None:
-        sentences += _inference(design, effect)
+        sentences += _inference(effect, variance)
     sentences.append(f"The analysis used nsm {versions['nsm']} with seed {s.seed}.")
     return " ".join(sentences)
 
 
-def _inference(design: Design, effect: Effect) -> list[str]:
+def _inference(effect: Effect, variance: Variance) -> list[str]:
     sentences = []
     if effect.adjust != "none":
         model = _MODELS.get(effect.adjust, effect.adjust)
@@ -159,13 +135,12 @@ def _inference(design: Design, effect: Effect) -> list[str]:
             "The matched difference was corrected for the remaining imbalance (Abadie and Imbens, "
             f"2011) with a cross-fitted outcome model: {model}."
         )
-    errors = "follow Abadie and Imbens (2006)" if design.settings.replace else "are by matched set"
     target = (
         "the population from which these units were drawn" if effect.population else "these units"
     )
     return [
         *sentences,
-        f"Standard errors {errors}, and the interval is for the effect in {target}.",
+        f"Standard errors {variance.description}, and the interval is for the effect in {target}.",
     ]
 
 

@@ -16,7 +16,7 @@ from nsm.study.assessment import Assessment
 from nsm.study.design import Design
 from nsm.study.effect import Effect, Request
 from nsm.study.estimation import Estimation
-from nsm.study.store import Record, settings_as_dict
+from nsm.study.store import Record
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -35,10 +35,9 @@ class Presentation:
 
     def settings(self) -> dict[str, Any]:
         design = self.design
-        return settings_as_dict(design.settings) | {
+        return design.settings.as_dict() | {
             "column_calipers": dict(design.settings.column_calipers),
             "caliper_width": design.caliper_width,
-            "covariates": list(design.sample.covariates),
         }
 
     def bounds(self) -> tuple[pd.DataFrame, list[str]] | None:
@@ -57,12 +56,15 @@ class Presentation:
         figures = dict.fromkeys(_EFFECT_KEYS)
         if effect:
             figures = asdict(effect) | vars(self.estimation.sensitivity(effect, request, []))
-            del figures["rosenbaum"]
+            del figures["rosenbaum"], figures["scales"]
+            for name, (value, _, low, high) in effect.scales.items():
+                figures |= {name: value, f"{name}_ci_low": low, f"{name}_ci_high": high}
         summary = {
             "format_version": SUMMARY_FORMAT,
             **figures,
             "estimand": self.design.settings.estimand,
             **assessment.counts,
+            "max_abs_smd_before": assessment.balance["smd_before"].abs().max(),
             "max_abs_smd_after": assessment.balance["smd_after"].abs().max(),
             "imbalance_before": assessment.imbalance[0],
             "imbalance_after": assessment.imbalance[1],
@@ -79,11 +81,11 @@ class Presentation:
     def plot(self, kind: str) -> "Figure":
         check_choice("plot", kind, ("love", "overlap", "score", "loadings"))
         design = self.design
-        groups = design.sample.treated, design.matches.weights
+        groups = design.cohort.treatment, design.matches.weights
         if kind == "love":
             return report.love_plot(self.assessment.balance)
         if kind == "overlap":
-            return report.overlap_plot(expit(design.scores.logit), *groups)
+            return report.overlap_plot(expit(design.logit), *groups)
         if not self.assessment.has_narrow_score:
             raise NsmError(f"The {kind} plot needs a score of few columns, such as score='neural'.")
         if kind == "score":
@@ -91,16 +93,21 @@ class Presentation:
         return report.loadings_plot(self._loadings())
 
     def _loadings(self) -> pd.DataFrame:
-        sample = self.design.sample
-        return diagnostics.score_loadings(sample.x, self.design.scores.score, names=sample.names)
+        cohort = self.design.cohort
+        return diagnostics.score_loadings(
+            cohort.covariates, self.design.scores.score, names=cohort.column_names()
+        )
 
-    def short_content(self, effect: Effect | None) -> ReportContent:
+    def short_content(self, request: Request | None) -> ReportContent:
+        """With no request, it shows no effect."""
         design, name = self.design, self.design.settings.treatment
+        effect = self.effect_if_any(request) if request else None
+        quantity = self.estimation.outcome(request).quantity if request and effect else ""
         return ReportContent(
             title=f"The effect of {name} on {effect.outcome}" if effect else f"Matching for {name}",
-            answer=narrative.answer(design, effect),
+            answer=narrative.answer(design, effect, quantity),
             balance=self.assessment.balance,
-            treated=design.sample.treated,
+            treated=design.cohort.treatment,
             weights=design.matches.weights,
             warnings=self._warnings(effect),
             notes=self.record.notes,
@@ -108,7 +115,9 @@ class Presentation:
             level=effect.level if effect else 0.95,
             flow=narrative.flow(self.assessment.counts),
             facts=narrative.facts(self.assessment),
-            methods=narrative.methods(design, effect, self.record.versions),
+            methods=narrative.methods(
+                design, effect, self.estimation.variance, self.record.versions
+            ),
             settings={k: v for k, v in self.settings().items() if v not in (None, [], {})},
             versions=self.record.versions,
         )
@@ -128,9 +137,9 @@ class Presentation:
             tables.append(ReportTable("Distances between the groups", table, " ".join(notes)))
         scores, narrow = self.design.scores, self.assessment.has_narrow_score
         return replace(
-            self.short_content(effect),
+            self.short_content(request),
             tables=tables,
-            propensity=expit(scores.logit),
+            propensity=expit(self.design.logit),
             score=scores.score if narrow else None,
             loadings=self._loadings() if narrow else None,
         )

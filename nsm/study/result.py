@@ -48,7 +48,7 @@ class Match:
     """
 
     def __init__(self, design: Design, record: store.Record, models: OutcomeModels) -> None:
-        self._design, self._sample = design, design.sample
+        self._design, self._cohort = design, design.cohort
         self._assessment, self._estimation = Assessment(design), Estimation(design, models)
         self._record = record
         self.warnings, self.notes = tuple(record.warnings), tuple(record.notes)
@@ -56,7 +56,7 @@ class Match:
 
     @property
     def settings(self) -> dict[str, Any]:
-        """The options as they were applied, with the covariates and the caliper's raw width."""
+        """The options as applied, with the covariates, the defaults and the caliper's width."""
         return self._presentation.settings()
 
     @property
@@ -65,18 +65,18 @@ class Match:
         return Presentation(self._design, self._assessment, self._estimation, record)
 
     def _by_input_row(self, values: np.ndarray, fill: float) -> np.ndarray:
-        spread = np.full((len(self._sample.table.frame), *values.shape[1:]), fill, values.dtype)
-        spread[self._sample.rows] = values
+        spread = np.full((len(self._cohort.source.frame), *values.shape[1:]), fill, values.dtype)
+        spread[self._cohort.positions] = values
         return spread
 
     def _series(self, values: np.ndarray, fill: float, name: str) -> pd.Series:
         return pd.Series(
-            self._by_input_row(values, fill), self._sample.table.frame.index, name=name
+            self._by_input_row(values, fill), self._cohort.source.frame.index, name=name
         )
 
     @cached_property
     def _labels(self) -> pd.Index:
-        table, id_column = self._sample.table, self._design.settings.id
+        table, id_column = self._cohort.source, self._design.settings.id
         if id_column is None:
             return table.frame.index.to_flat_index()
         return pd.Index(table.column(id_column, "id"))
@@ -86,9 +86,9 @@ class Match:
         """``unit``, ``match``, ``distance`` and ``weight``, the pair's share of its unit.
 
         Rows are labelled by id, or else by the frame's index. If that index repeats a label,
-        ``unit_row`` and ``match_row`` give positions too. Coarsened matching lists no pairs.
+        ``unit_row`` and ``match_row`` give positions too. Some methods list no pairs.
         """
-        matches, rows = self._design.matches, self._sample.rows
+        matches, rows = self._design.matches, self._cohort.positions
         order = np.argsort(rows[matches.unit], kind="stable")
         unit, match = rows[matches.unit[order]], rows[matches.match[order]]
         pairs = pd.DataFrame({"unit": self._labels[unit], "match": self._labels[match]})
@@ -103,7 +103,7 @@ class Match:
     @property
     def propensity(self) -> pd.Series:
         """The network's, or for a score with none, a logistic regression's. One for each row."""
-        return self._series(expit(self._design.scores.logit), np.nan, "propensity")
+        return self._series(expit(self._design.logit), np.nan, "propensity")
 
     @property
     def scores(self) -> pd.DataFrame:
@@ -111,7 +111,7 @@ class Match:
         score = self._design.scores.score
         if sparse.issparse(score):
             raise NsmError("This match is on the sparse covariates themselves, not on a score.")
-        table = pd.DataFrame(self._by_input_row(score, np.nan), self._sample.table.frame.index)
+        table = pd.DataFrame(self._by_input_row(score, np.nan), self._cohort.source.frame.index)
         return table.add_prefix("score_")
 
     def matched_data(self) -> pd.DataFrame:
@@ -119,7 +119,7 @@ class Match:
 
         If the table has a column of one of those names, ours gets the prefix ``nsm_``.
         """
-        frame, matches = self._sample.table.frame, self._design.matches
+        frame, matches = self._cohort.source.frame, self._design.matches
         added = {"weights": self._by_input_row(matches.weights, 0)}
         if (matches.subclass >= 0).any():
             added["subclass"] = self._by_input_row(matches.subclass, -1)
@@ -184,7 +184,7 @@ class Match:
         """Each matched unit's difference from its matches. Noisy, but the mean is the estimate."""
         comparison = self._design.comparison
         effects = self._estimation.estimator(Request(outcome, adjust)).unit_effects(comparison)
-        rows = self._sample.rows[comparison.focal]
+        rows = self._cohort.positions[comparison.focal]
         order = np.argsort(rows)
         return pd.Series(effects[order], self._labels[rows[order]], name="effect")
 
@@ -236,8 +236,8 @@ class Match:
         population: bool = False,
     ) -> str:
         """The short form of the report, effect included, as plain text."""
-        effect = self._presentation.effect_if_any(Request(outcome, adjust, level, population))
-        return report.render_text(self._presentation.short_content(effect))
+        request = Request(outcome, adjust, level, population)
+        return report.render_text(self._presentation.short_content(request))
 
     def save(self, path: StrPath, *, overwrite: bool = False) -> Path:
         """Write the match, with the rows it was made from, to one file that ``nsm.load`` reads."""

@@ -1,78 +1,118 @@
 """The options of a study, checked before any work is done."""
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, fields, replace
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 
+from nsm.data.roles import Roles
+from nsm.defaults import Defaults
 from nsm.errors import NsmError, check_choice
-from nsm.matching import check_options
-from nsm.study.choices import NEURAL_SCORES, ORDERS, SCORES
+from nsm.matching.base import Matcher, MatchOptions, make_matcher
+from nsm.registry import ORDERS, SCORES
+from nsm.scores import Scorer
+from nsm.scores.columns import OwnColumns
+from nsm.storage import plain
+from nsm.types import Column, Json
+
+_UNRECORDED = ("mu0", "mu1", "propensity", "exclude")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings:
-    """``nsm.match``'s options, with columns by name. ``score`` is None with ``score_columns``."""
+class Settings(Roles):
+    """``nsm.match``'s options, with columns by name. ``score`` is None with ``score_columns``.
 
-    treatment: Any
-    treated_level: Any = None
-    outcome: Any = None
-    id: Any = None
+    A study fills in ``covariates``, ``k`` and ``defaults`` from its data.
+    """
+
     score: str | None = "neural"
-    score_columns: list[Any] = field(default_factory=list)
+    score_columns: list[Column] = field(default_factory=list)
     network: Any = None
+    checkpoint: str | None = None
     estimand: str = "att"
     method: str = "nearest"
     k: int | None = None
     replace: bool = True
     caliper: float | None = None
-    column_calipers: list[tuple[Any, float]] = field(default_factory=list)
-    exact: list[Any] = field(default_factory=list)
+    column_calipers: list[tuple[Column, float]] = field(default_factory=list)
+    exact: list[Column] = field(default_factory=list)
     trim: bool = False
     ties: str = "random"
     order: str | None = None
     bins: int | Sequence[int] | None = None
     backend: str = "faiss"
-    drop_missing: bool = False
     seed: int = 0
+    defaults: Defaults | None = None
 
-    def check(self) -> None:
-        check_options(
+    def matcher(self, *, within_folds: bool = False) -> Matcher:
+        options = MatchOptions(
             estimand=self.estimand,
             k=1 if self.k is None else self.k,
             replace=self.replace,
-            method=self.method,
             ties=self.ties,
             bins=self.bins,
             backend=self.backend,
             seed=self.seed,
             has_calipers=self.caliper is not None or bool(self.column_calipers),
             has_order=self.order is not None,
+            has_strata=bool(self.exact) or within_folds,
         )
+        return make_matcher(self.method, options)
+
+    def scorer(self) -> Scorer:
+        if self.score is None and self.score_columns:
+            return OwnColumns(self.score_columns)
+        return SCORES.resolve(str(self.score))()
+
+    def check(self) -> None:
+        matcher, scorer = self.matcher(), self.scorer()
         if self.seed >= 2**31 - 10:
             raise NsmError(f"'seed' is {self.seed}. Give one below two billion.")
-        if self.score is not None or not self.score_columns:
-            check_choice("score", self.score, SCORES)
         if self.order is not None:
             check_choice("order", self.order, ORDERS)
         if self.score_columns and self.score is not None:
             raise NsmError(
                 f"score='{self.score}' and score_columns both say what to match on. Give only one."
             )
-        if self.network is not None and self.score not in NEURAL_SCORES:
-            raise NsmError("'network' applies only to the scores neural, neural_ps and double.")
-        if self.score == "double" and self.outcome is None:
+        for option in ("network", "checkpoint"):
+            if getattr(self, option) is not None and not scorer.is_neural:
+                neural = [name for name in SCORES.names if SCORES.resolve(name).is_neural]
+                raise NsmError(f"'{option}' applies only to the scores {', '.join(neural)}.")
+        if scorer.needs_outcome and self.outcome is None:
             raise NsmError(
-                "score='double' learns from the outcome. Name it with --outcome (outcome=)."
+                f"score='{self.score}' learns from the outcome. Name it with --outcome (outcome=)."
             )
-        if self.score == "random" and (self.method == "cem" or self.ties == "all"):
-            raise NsmError("score='random' cannot be combined with method='cem' or ties='all'.")
+        if scorer.is_constant and ("k" not in matcher.accepts or self.ties == "all"):
+            clash = "ties='all'" if self.ties == "all" else f"method='{self.method}'"
+            raise NsmError(f"score='{self.score}' cannot be combined with {clash}.")
 
     @property
-    def design_columns(self) -> list[Any]:
+    def chosen(self) -> Defaults:
+        if self.defaults is None:
+            raise RuntimeError("The defaults are chosen when the cohort is built.")
+        return self.defaults
+
+    @property
+    def design_columns(self) -> list[Column]:
         """The columns, other than covariates, that decide who is matched."""
         return [*self.score_columns, *self.exact, *(name for name, _ in self.column_calipers)]
+
+    def renamed(self, convert: Callable[[Any], Any]) -> Self:
+        return replace(
+            super().renamed(convert),
+            score_columns=list(map(convert, self.score_columns)),
+            exact=list(map(convert, self.exact)),
+            column_calipers=[(convert(name), width) for name, width in self.column_calipers],
+        )
+
+    def as_dict(self) -> Json:
+        values = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in _UNRECORDED}
+        if callable(self.network):
+            maker = getattr(self.network, "func", self.network)
+            values["network"] = getattr(maker, "__name__", type(maker).__name__)
+        defaults = self.defaults and asdict(self.defaults)
+        return {**values, "bins": plain(self.bins), "defaults": defaults}
 
 
 def split_calipers(caliper: Any) -> tuple[float | None, list[tuple[Any, float]]]:
@@ -93,12 +133,3 @@ def split_calipers(caliper: Any) -> tuple[float | None, list[tuple[Any, float]]]
                 "logit propensity, as in caliper=0.2, or raw widths, as in caliper={'age': 2}."
             )
     return float(numbers[0]) if numbers else None, [(name, float(w)) for name, w in by_column]
-
-
-def default_k(settings: Settings, n_treated: int, n_control: int) -> int:
-    """More matches lower the variance. In a small pool, or a huge study, they only add bias."""
-    if settings.score not in NEURAL_SCORES or settings.method != "nearest" or not settings.replace:
-        return 1
-    rows = n_treated + n_control
-    pool = {"att": n_control, "atc": n_treated}.get(settings.estimand, min(n_treated, n_control))
-    return max(1, min(pool // 40, 10 if rows <= 50_000 else 3 if rows <= 250_000 else 1))

@@ -3,27 +3,28 @@
 import io
 import json
 import zipfile
-from dataclasses import asdict, dataclass, fields, replace
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from nsm.data.column_codes import ColumnCode
-from nsm.data.encoding import Expansion
+from nsm.data.blocks import restore_blocks, store_blocks
+from nsm.data.encoding import block_values
+from nsm.data.from_table import Rows, ordered_cohort
+from nsm.data.table import Table
+from nsm.defaults import Defaults, Shape
 from nsm.errors import NsmError
 from nsm.matching import Matches
+from nsm.scores import Scores
 from nsm.storage import StrPath, atomic_path, check_format_version, plain
 from nsm.study import stored_frame
-from nsm.study.design import Design
-from nsm.study.inputs import Table
-from nsm.study.ordering import reorder
-from nsm.study.sample import Sample, covariate_matrix
-from nsm.study.scoring import Scores
+from nsm.study.design import Design, pool_size
 from nsm.study.settings import Settings
+from nsm.types import Column, Json, Matrix
 
-MATCH_FORMAT = 1
+MATCH_FORMAT = 2
 _MATCH_ARRAYS = ("unit", "match", "distance", "weight", "weights", "subclass")
 
 
@@ -37,32 +38,21 @@ class Record:
     bounds: tuple[pd.DataFrame, list[str]] | None = None
 
 
-def settings_as_dict(settings: Settings) -> dict[str, Any]:
-    values = {field.name: getattr(settings, field.name) for field in fields(settings)}
-    if callable(settings.network):
-        maker = getattr(settings.network, "func", settings.network)
-        values["network"] = getattr(maker, "__name__", type(maker).__name__)
-    return {**values, "bins": plain(settings.bins)}
-
-
 def save(path: StrPath, design: Design, record: Record, *, overwrite: bool) -> None:
-    sample, table, scores = design.sample, design.sample.table, design.scores
+    cohort, table, scores = design.cohort, design.cohort.source, design.scores
     frame, layout = stored_frame.pack(table.frame)
     # A column is stored as its position, since its name may be of any type.
-    position = {name: number for number, name in enumerate(table.columns)}
-    settings = _with_columns(design.settings, position.__getitem__)
-    codes = sample.expansion and [
-        asdict(replace(code, column=position[code.column])) for code in sample.expansion.codes
-    ]
+    position = {name: number for number, name in enumerate(table.columns)}.__getitem__
     header = {
         "format_version": MATCH_FORMAT,
-        "settings": settings_as_dict(settings),
+        "settings": design.settings.renamed(position).as_dict(),
         "frame": layout,
         "matrix_columns": list(table.matrix_columns),
         "by_position": table.by_position,
-        "covariates": [position[name] for name in sample.covariates],
-        "codes": codes,
-        "has_own_logit": scores.has_own_logit,
+        "blocks": store_blocks(cohort.encoder.blocks if cohort.encoder else [], position),
+        "has_own_logit": scores.logit is not None,
+        "description": design.description,
+        "used_outcome": design.used_outcome,
         "caliper_width": design.caliper_width,
         "recall": design.matches.recall,
         "warnings": record.warnings,
@@ -71,8 +61,8 @@ def save(path: StrPath, design: Design, record: Record, *, overwrite: bool) -> N
         "bounds": record.bounds and [record.bounds[0].to_dict("tight"), record.bounds[1]],
     }
     arrays = {name: getattr(design.matches, name) for name in _MATCH_ARRAYS}
-    arrays.update(rows=sample.rows, treated=sample.treated, eligible=design.eligible)
-    arrays.update(score=scores.score, logit=scores.logit, matrix=table.matrix)
+    arrays.update(rows=cohort.positions, treated=cohort.treatment, eligible=design.eligible)
+    arrays.update(score=scores.score, logit=design.logit, folds=scores.folds, matrix=table.matrix)
     with (
         atomic_path(path, overwrite=overwrite) as scratch,
         zipfile.ZipFile(scratch, "w") as archive,
@@ -105,8 +95,8 @@ def load(path: StrPath) -> tuple[Design, Record]:
         ) from error
 
 
-def _restore(archive: zipfile.ZipFile, header: dict[str, Any]) -> tuple[Design, Record]:
-    def array(name: str) -> Any:
+def _restore(archive: zipfile.ZipFile, header: Json) -> tuple[Design, Record]:
+    def array(name: str) -> Matrix:
         if f"{name}.npz" in archive.namelist():
             return sparse.csr_array(sparse.load_npz(io.BytesIO(archive.read(f"{name}.npz"))))
         return np.load(io.BytesIO(archive.read(f"{name}.npy")), allow_pickle=False)
@@ -117,20 +107,34 @@ def _restore(archive: zipfile.ZipFile, header: dict[str, Any]) -> tuple[Design, 
         header["matrix_columns"],
         header["by_position"],
     )
-    names, rows, expansion = table.columns, array("rows"), None
-    covariates = [names[position] for position in header["covariates"]]
-    if header["codes"]:
-        codes = [ColumnCode(**code) for code in header["codes"]]
-        expansion = Expansion([replace(code, column=names[code.column]) for code in codes])
-    kept = np.sort(rows)
-    x = reorder(covariate_matrix(table, covariates, expansion, kept), np.searchsorted(kept, rows))
+    name_at = table.columns.__getitem__
+    if header["format_version"] == 1:
+        header = _from_format_1(header, name_at)
+    settings = Settings(**header["settings"] | {"defaults": None}).renamed(name_at)
+
+    def choose(shape: Shape, treated: np.ndarray) -> Defaults:
+        """Those that the file has; a choice that is newer than the file is made afresh."""
+        fresh = Defaults.choose(shape, int(treated.sum()), pool_size(treated, settings.estimand))
+        stored = header["settings"]["defaults"]
+        return replace(fresh, **{name: stored[name] for name in stored.keys() & vars(fresh)})
+
+    positions, blocks = array("rows"), restore_blocks(header["blocks"], name_at)
+    ascending = np.argsort(positions)
+    kept, treated = positions[ascending], array("treated")[ascending]
+    rows = Rows(kept, treated, blocks, block_values(blocks, table, kept))
+    cohort, defaults = ordered_cohort(table, rows, np.searchsorted(kept, positions), choose)
+    folds, logit = array("folds") if "folds.npy" in archive.namelist() else None, array("logit")
+    stored_matches: Json = {name: array(name) for name in _MATCH_ARRAYS}
     design = Design(
-        Sample(table, rows, array("treated"), covariates, expansion, x),
-        _with_columns(Settings(**header["settings"]), names.__getitem__),
-        Scores(array("score"), array("logit"), header["has_own_logit"]),
-        Matches(**{name: array(name) for name in _MATCH_ARRAYS}, recall=header["recall"]),
+        cohort,
+        replace(settings, defaults=defaults),
+        Scores(array("score"), logit if header["has_own_logit"] else None, folds=folds),
+        logit,
+        Matches(**stored_matches, recall=header["recall"]),
         array("eligible"),
         header["caliper_width"],
+        header["description"],
+        header["used_outcome"],
     )
     bounds = header["bounds"]
     if bounds:
@@ -138,14 +142,14 @@ def _restore(archive: zipfile.ZipFile, header: dict[str, Any]) -> tuple[Design, 
     return design, Record(header["warnings"], header["notes"], header["versions"], bounds)
 
 
-def _with_columns(s: Settings, convert: Any) -> Settings:
-    """The settings with every reference to a column converted."""
-    return replace(
-        s,
-        treatment=convert(s.treatment),
-        outcome=None if s.outcome is None else convert(s.outcome),
-        id=None if s.id is None else convert(s.id),
-        score_columns=list(map(convert, s.score_columns)),
-        exact=list(map(convert, s.exact)),
-        column_calipers=[(convert(name), width) for name, width in s.column_calipers],
-    )
+def _from_format_1(header: Json, name_at: Callable[[int], Column]) -> Json:
+    old = Settings(**header["settings"]).renamed(name_at)
+    block = {"kind": "columns", "codes": header["codes"]}
+    if not header["codes"]:
+        block = {"kind": "matrix", "columns": header["covariates"]}
+    return header | {
+        "settings": header["settings"] | {"covariates": header["covariates"], "defaults": {}},
+        "blocks": [block],
+        "description": old.matcher().describe(old.scorer().description),
+        "used_outcome": old.scorer().needs_outcome,
+    }

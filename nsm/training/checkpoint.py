@@ -2,15 +2,15 @@
 
 import time
 from pathlib import Path
-from typing import Any
 
 import torch
 from pytorch_lightning import LightningModule, Trainer
 from pytorch_lightning.callbacks import Checkpoint
 
 from nsm.errors import NsmError
-from nsm.storage import atomic_path, check_format_version
+from nsm.storage import StrPath, atomic_path, check_format_version
 from nsm.training.module import CHECKPOINT_FORMAT, module_of
+from nsm.types import Json
 
 _TRAINING_TIME_PER_SAVE = 50  # so that saving takes about 2% of a run, however short its epochs
 
@@ -21,9 +21,11 @@ class LastCheckpoint(Checkpoint):
     ``config`` is stored with the weights, so that the checkpoint is all a later command needs.
     """
 
-    def __init__(self, config: dict[str, Any]) -> None:
+    def __init__(self, config: Json) -> None:
         self.path = Path("last.ckpt")
         self.config = config
+        #: The id of the W&B run, which a resumed run continues.
+        self.wandb_id: str | None = None
         self._due = 0.0
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -35,9 +37,10 @@ class LastCheckpoint(Checkpoint):
         self._save(trainer)
 
     def on_save_checkpoint(
-        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: Json
     ) -> None:
         checkpoint["nsm_config"] = self.config
+        checkpoint["nsm_wandb_id"] = self.wandb_id
 
     def _save(self, trainer: Trainer) -> None:
         started = time.monotonic()
@@ -50,7 +53,19 @@ class LastCheckpoint(Checkpoint):
         self._due = started + _TRAINING_TIME_PER_SAVE * (time.monotonic() - started)
 
 
-def read_checkpoint(path: Path) -> dict[str, Any]:
+def find_checkpoint(run: StrPath) -> Path:
+    """The file itself, or a run folder's ``last.ckpt``."""
+    path = Path(run).expanduser()
+    if path.is_dir() and not (path / "last.ckpt").is_file():
+        inside = sorted(found.parent for found in path.glob("*/last.ckpt"))
+        hint = (
+            f"Give one run's folder, such as '{inside[-1]}'." if inside else "Give a run's folder."
+        )
+        raise NsmError(f"The folder '{path}' has no last.ckpt. {hint}")
+    return path / "last.ckpt" if path.is_dir() else path
+
+
+def read_checkpoint(path: Path) -> Json:
     """Load a checkpoint without running any code in it."""
     if not path.is_file():
         raise NsmError(f"There is no checkpoint '{path}'. Give a run's last.ckpt.")

@@ -6,9 +6,11 @@ import numpy as np
 import torch
 from pytorch_lightning import Trainer
 
+from nsm.data.cohort import row_blocks
 from nsm.data.loaders import Share, as_tensor, ordered_batches
 from nsm.errors import NsmError
 from nsm.nets import ScoreNet
+from nsm.nets.cross_fitted import CrossFitted
 from nsm.progress import progress
 
 _FEWEST_SHARED_BATCHES = 16
@@ -65,6 +67,14 @@ def embed(net: ScoreNet, covariates: Any, *, trainer: Trainer | None = None) -> 
             "or scale the covariates."
         )
     return Embedding(whole[:, :-1], whole[:, -1])
+
+
+def folds_of(net: ScoreNet, covariates: Any) -> np.ndarray | None:
+    """Each row's fold, (n,), if the network is cross-fitted."""
+    if not isinstance(net, CrossFitted):
+        return None
+    parts = (as_tensor(x).to(net.multipliers.device) for _, x in row_blocks(covariates, dense=True))
+    return torch.cat([net.fold(x).cpu() for x in parts]).numpy()
 
 
 def _take_first_process_state(net: ScoreNet) -> None:

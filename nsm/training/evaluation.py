@@ -1,5 +1,6 @@
 """Matching on a network's outputs, and measuring the match as the paper does."""
 
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,18 +9,21 @@ import pandas as pd
 import torch
 from scipy.special import expit
 
-from nsm.data.cohort import Cohort, blocks
+from nsm.data.cohort import Cohort, row_blocks
 from nsm.data.disk import DiskMatrix
 from nsm.data.loaders import Share, as_tensor
 from nsm.diagnostics import ScoreDiagnostics, score_diagnostics
 from nsm.diagnostics.metrics import ATTError, CalibrationError, Imbalance
+from nsm.errors import NsmError
 from nsm.nets import ScoreNet
 from nsm.progress import progress
 from nsm.training.embedding import Embedding, gather
 from nsm.training.slabs import nearest_controls
+from nsm.types import Matrix
 
 _MOST_VALUES_FOR_BOUNDS = 2**25  # they need a copy of the in-sample covariates
 _WIDEST_SCORE_FOR_BOUNDS = 512
+_ONE_PROCESS = Share()
 
 
 class Pairs(NamedTuple):
@@ -57,62 +61,66 @@ def propensity_of(logit: np.ndarray) -> np.ndarray:
     return expit(logit, dtype=np.float64)
 
 
-def match_splits(
-    embedding: Embedding,
+def match_split(
+    points: Matrix,
     treatment: np.ndarray,
-    splits: dict[str, np.ndarray],
+    members: np.ndarray,
     *,
-    score_name: str,
-    share: Share,
-    backend: str,
     seed: int,
-) -> dict[tuple[str, str], Pairs]:
-    """Give each treated unit the nearest control of its split, on the score and the propensity.
+    folds: np.ndarray | None = None,
+    share: Share = _ONE_PROCESS,
+    backend: str = "faiss",
+) -> Pairs:
+    """The paper's matching: each treated member's nearest control among the ``members`` (n,).
 
-    Each process searches for its share of the treated units, and all get the whole.
+    With ``folds``, that is within its fold. Each process searches for its share of the units.
     """
-    pairs = {}
-    for split, members in splits.items():
-        treated = np.flatnonzero(members & treatment)
-        controls = np.flatnonzero(members & ~treatment)
-        mine = share.of(treated)
-        for method in (score_name, "nn_ps"):
-            points = embedding.score
-            if method == "nn_ps":
-                points = propensity_of(embedding.logit)[:, None]
-            found = nearest_controls(points, mine, controls, backend=backend, seed=seed)
-            pairs[split, method] = Pairs(treated, *(gather(part, share) for part in found))
-    return pairs
+    parts = []
+    for group in [members] if folds is None else [members & (folds == f) for f in np.unique(folds)]:
+        treated, controls = np.flatnonzero(group & treatment), np.flatnonzero(group & ~treatment)
+        if len(treated) and len(controls):
+            found = nearest_controls(
+                points, share.of(treated), controls, backend=backend, seed=seed
+            )
+            parts.append(Pairs(treated, *(gather(part, share) for part in found)))
+    if not parts:
+        raise NsmError("No fold of a split has both groups. Use more rows, or fewer folds.")
+    if len(parts) == 1:
+        return parts[0]
+    joined = Pairs(*map(np.concatenate, zip(*parts, strict=True)))
+    return Pairs(*(values[np.argsort(joined.unit)] for values in joined))
 
 
 def measure(
     cohort: Cohort,
-    logit: np.ndarray,
     splits: dict[str, np.ndarray],
-    pairs: dict[tuple[str, str], Pairs],
+    weights: dict[str, np.ndarray],
+    propensities: Mapping[str, Callable[[slice], np.ndarray]],
 ) -> tuple[dict[str, float], pd.DataFrame]:
-    """The metrics and the balance table of an ``Evaluation``, in one pass over the covariates."""
-    weights = _weights(cohort.treatment, pairs)
+    """The paper's metrics and the balance table, in one pass over the covariates.
+
+    ``weights`` are (n,) by method. ``propensities`` give a method's for a slice of the rows.
+    """
     cases = [(split, method) for split in splits for method in weights]
     width = cohort.covariates.shape[1]
     imbalance = {case: Imbalance(width, sync_on_compute=False) for case in cases}
     att_error = {case: ATTError(sync_on_compute=False) for case in cases}
-    calibration = {(split, "nn_ps"): CalibrationError(sync_on_compute=False) for split in splits}
+    calibration = {case: CalibrationError(sync_on_compute=False) for case in cases}
 
     with progress("Measuring balance", len(cohort)) as advance:
-        for rows, block in blocks(cohort.covariates):
+        for rows, block in row_blocks(cohort.covariates):
             x = as_tensor(block, keep_sparse=True, dtype=np.float64)
             treatment = torch.tensor(cohort.treatment[rows])
             truth = _outcome_and_effect(cohort, rows)
             for split, method in cases:
-                weight = torch.from_numpy(weights[method][rows] * splits[split][rows])
+                members = splits[split][rows]
+                weight = torch.from_numpy(weights[method][rows] * members)
                 imbalance[split, method].update(x, treatment, weight)
                 if truth:
                     att_error[split, method].update(*truth, treatment, weight)
-            if cohort.propensity is not None:
-                both = torch.tensor(np.stack([propensity_of(logit[rows]), cohort.propensity[rows]]))
-                for split, members in splits.items():
-                    calibration[split, "nn_ps"].update(*both[:, members[rows]])
+                if method in propensities and cohort.propensity is not None:
+                    both = np.stack([propensities[method](rows), cohort.propensity[rows]])
+                    calibration[split, method].update(*torch.tensor(both[:, members]))
             advance(len(treatment))
 
     measured: dict[str, dict] = {
@@ -124,7 +132,7 @@ def measure(
         f"{split}/{method}/{name}": float(by_case[split, method].compute())
         for split, method in cases
         for name, by_case in measured.items()
-        if (split, method) in by_case and by_case[split, method].update_called
+        if by_case[split, method].update_called
     }
     return metrics, _balance(imbalance, cohort.column_names())
 
@@ -137,7 +145,7 @@ def in_sample_bounds(cohort: Cohort, result: Evaluation, net: ScoreNet) -> Score
     if score.shape[1] > _WIDEST_SCORE_FOR_BOUNDS:
         return None
     rows = np.flatnonzero(result.splits["in_sample"])
-    weights = _weights(cohort.treatment, result.pairs)[net.score_name][rows]
+    weights = weights_of([result.pairs["in_sample", net.score_name]], len(cohort))[rows]
     matrix = net.score_weights()
     return score_diagnostics(
         x[rows],
@@ -148,14 +156,13 @@ def in_sample_bounds(cohort: Cohort, result: Evaluation, net: ScoreNet) -> Score
     )
 
 
-def _weights(treatment: np.ndarray, pairs: dict[tuple[str, str], Pairs]) -> dict[str, np.ndarray]:
-    """Each method's weights, ``(n,)``. One array serves all splits, since they share no unit."""
-    weights: dict[str, np.ndarray] = {}
-    for (_, method), found in pairs.items():
-        if method not in weights:
-            weights[method] = treatment.astype(np.int32)
-        weights[method] += np.bincount(found.match, minlength=len(treatment))
-    return {**weights, "no_matching": np.ones(len(treatment), np.uint8)}
+def weights_of(pairs: Iterable[Pairs], n: int) -> np.ndarray:
+    """How often each row is in a pair, (n,). One array serves splits that share no unit."""
+    weights = np.zeros(n, np.int32)
+    for found in pairs:
+        weights[found.unit] = 1
+        weights += np.bincount(found.match, minlength=n)
+    return weights
 
 
 def _outcome_and_effect(cohort: Cohort, rows: slice) -> tuple[torch.Tensor, torch.Tensor] | None:

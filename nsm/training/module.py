@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
+from pytorch_lightning.callbacks import EarlyStopping
 from torch import Tensor
 from torch.nn import functional
 from torch.optim import Optimizer
@@ -18,18 +19,24 @@ from nsm.data.loaders import Batch, as_tensor
 from nsm.diagnostics.metrics import CalibrationError
 from nsm.errors import NsmError, listing
 from nsm.nets import MLP, ScoreNet
+from nsm.nets.cross_fitted import CrossFitted
 from nsm.storage import check_format_version
+from nsm.training.import_style import RefusesUnifiedTrainer
+from nsm.training.networks import describe_network
 from nsm.training.optimisation import check_schedule_length, schedule
-from nsm.training.stopping import BestWeightsStopping
+from nsm.training.stopping import BestWeightsStopping, validation_metrics
+from nsm.types import Json
 
-CHECKPOINT_FORMAT = 1
+CHECKPOINT_FORMAT = 2
 _ROWS_TO_ADAPT_ON = 20_000
 _VALUES_TO_ADAPT_ON = 2**26  # bounds the sample when wide rows have to be made dense
 _PAPERS_OPTIMIZER = partial(torch.optim.SGD, lr=0.01, weight_decay=0.01)
 
 
-class PropensityModule(LightningModule):
-    """Train a network to predict treatment from the covariates. It never sees the outcome.
+class PropensityModule(RefusesUnifiedTrainer, LightningModule):
+    """Train a network to predict treatment from the covariates.
+
+    The network sees the outcome only if it declares that it needs it, and is then cross-fitted.
 
     Args:
         net: A ``ScoreNet`` class, or any function from the number of columns to a network. In
@@ -58,6 +65,7 @@ class PropensityModule(LightningModule):
         super().__init__()
         if patience is not None and patience < 1:
             raise NsmError(f"patience is {patience}. Give 1 or more, or null never to stop early.")
+        self._description = describe_network(net)
         if isinstance(net, ScoreNet):
             self.net = net
         else:
@@ -72,6 +80,9 @@ class PropensityModule(LightningModule):
         self.calibration_error = CalibrationError()
         #: The encoded columns that the network was trained on.
         self.columns: list[str] | None = None
+        #: The figures of the validation whose weights are the final ones, if there was one.
+        self.final_validation: dict[str, float] = {}
+        self._learning_rate = 0.0
         self._losses: list[Tensor] = []
         self._batch_sizes: list[int] = []
         self._evaluated: list[Tensor] = []
@@ -79,7 +90,7 @@ class PropensityModule(LightningModule):
 
     def __setattr__(self, name: str, value: Any) -> None:
         # Lightning sets this some 40 times a step, and torch's checks on it cost a tenth of a step.
-        if name == "_current_fx_name":
+        if name in ("_current_fx_name", "_learning_rate"):
             self.__dict__[name] = value
         else:
             super().__setattr__(name, value)
@@ -95,7 +106,17 @@ class PropensityModule(LightningModule):
         fresh = self.columns is None
         if fresh:
             self._build(data.prepared().column_names())
+        cohort = data.prepared()
+        if self.net.needs_outcome and cohort.outcome is None:
+            raise NsmError(
+                "This network learns from the outcome. Name it with --data.outcome, or in a study "
+                "with --outcome (outcome=)."
+            )
         self.net.n_training_rows = len(data.split().train)
+        self.net.row_keys = None
+        if cohort.rows is not None:
+            self.net.row_keys = torch.zeros(cohort.rows.max() + 1, dtype=torch.long)
+            self.net.row_keys[cohort.rows] = torch.arange(len(cohort))
         if fresh:
             self._adapt(data)
 
@@ -106,6 +127,8 @@ class PropensityModule(LightningModule):
             if not isinstance(net, ScoreNet):
                 raise NsmError(f"{type(net).__name__} must be a subclass of nsm.nets.ScoreNet.")
             self.net = net
+        if self.net.needs_outcome and not isinstance(self.net, CrossFitted):
+            self.net = CrossFitted(self.net, len(columns))
 
     def _adapt(self, data: CohortDataModule) -> None:
         if type(self.net).adapt is ScoreNet.adapt:
@@ -117,7 +140,11 @@ class PropensityModule(LightningModule):
         if len(rows) > most:
             rows = np.sort(np.random.default_rng(0).choice(np.sort(rows), most, replace=False))
         x = as_tensor(cohort.covariates[rows], keep_sparse=self.net.accepts_sparse)
-        self.net.adapt(x, as_tensor(cohort.treatment[rows]))
+        outcome = None if cohort.outcome is None else as_tensor(cohort.outcome[rows])
+        self.net.adapt(x, as_tensor(cohort.treatment[rows]), **self._targets(outcome))
+
+    def _targets(self, outcome: Tensor | None) -> dict[str, Tensor]:
+        return {"outcome": outcome} if self.net.needs_outcome and outcome is not None else {}
 
     def check_columns(self, data: CohortDataModule | None = None) -> None:
         """Refuse data other than what the network was trained on."""
@@ -138,7 +165,9 @@ class PropensityModule(LightningModule):
             self.check_columns()
 
     def configure_callbacks(self) -> list[Callback]:
-        return [self.stopping] if self.stopping else []
+        # Lightning would drop the user's own EarlyStopping in favour of our subclass of it.
+        own = [c for c in self.trainer.early_stopping_callbacks if type(c) is EarlyStopping]
+        return [self.stopping, *own] if self.stopping else []
 
     def configure_optimizers(self) -> Any:
         make, interval = self.make_scheduler, self.scheduler_interval
@@ -164,7 +193,7 @@ class PropensityModule(LightningModule):
         return self.net(x)
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        loss = self.net.loss(batch.x, batch.treatment, batch.rows)
+        loss = self.net.loss(batch.x, batch.treatment, batch.rows, **self._targets(batch.outcome))
         # Logging here would cost more than a small network's step, so it waits for the epoch.
         self._losses.append(loss.detach())
         self._batch_sizes.append(batch.rows.shape[0])
@@ -174,8 +203,9 @@ class PropensityModule(LightningModule):
         self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Any = None
     ) -> None:
         optimizer.step(closure=optimizer_closure)
+        self._learning_rate = optimizer.param_groups[0]["lr"]
         with torch.no_grad():
-            self.net.after_step(optimizer.param_groups[0]["lr"])
+            self.net.after_step(self._learning_rate)
             if self.trainer.is_last_batch or batch_idx + 1 == self.trainer.num_training_batches:
                 self.net.after_epoch()
 
@@ -186,10 +216,14 @@ class PropensityModule(LightningModule):
         totals = torch.stack([(torch.stack(self._losses) * sizes).sum(), sizes.sum()])
         self._losses, self._batch_sizes = [], []
         self.log("train/loss", self._mean_loss(totals), prog_bar=True)
+        self.log("train/learning_rate", float(self._learning_rate))
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
         logit = self.net(batch.x).float()
         loss = functional.binary_cross_entropy_with_logits(logit, batch.treatment, reduction="sum")
+        if (targets := self._targets(batch.outcome)) and len(logit):
+            own = self.net.loss(batch.x, batch.treatment, batch.rows, **targets)
+            loss = own.float() * len(logit)
         self._evaluated.append(torch.stack([loss, loss.new_tensor(len(logit))]))
         probability, treatment = logit.sigmoid(), batch.treatment.long()
         self.auroc.update(probability, treatment)
@@ -236,20 +270,25 @@ class PropensityModule(LightningModule):
         if self._weights_to_resume is not None:
             return
         self._weights_to_resume = copy.deepcopy(self.state_dict())
+        self.final_validation = validation_metrics(self.trainer)
         if self.restore_best and self.stopping and self.stopping.best_weights:
             self.load_state_dict(self.stopping.best_weights)
+            self.final_validation = self.stopping.best_metrics
         self.net.finish()
 
-    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+    def on_save_checkpoint(self, checkpoint: Json) -> None:
+        data = datamodule_of(self.trainer)
         checkpoint["nsm"] = {
             "format_version": CHECKPOINT_FORMAT,
             "columns": self.columns,
-            "encoding": datamodule_of(self.trainer).encoding,
+            "net": self._description,
+            "encoding": data.encoding,
+            "is_replayable": data.replayable_encoding() is not None,
             # The optimiser's state belongs to the last weights, not to the concluded ones.
             "weights_to_resume": self._weights_to_resume,
         }
 
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+    def on_load_checkpoint(self, checkpoint: Json) -> None:
         saved = checkpoint.get("nsm", {})
         check_format_version(saved.get("format_version"), CHECKPOINT_FORMAT, "the checkpoint")
         self._build(saved["columns"])

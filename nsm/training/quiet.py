@@ -23,7 +23,13 @@ def quiet_lightning() -> Iterator[None]:
     with warnings.catch_warnings(), ExitStack() as stack:
         for message in _FALSE_ALARMS:
             warnings.filterwarnings("ignore", message)
-        for name in ("pytorch_lightning", "lightning_fabric"):
+        # Once the package `lightning` is imported, ours write to its loggers.
+        for name in (
+            "pytorch_lightning",
+            "lightning_fabric",
+            "lightning.pytorch",
+            "lightning.fabric",
+        ):
             logger = logging.getLogger(name)
             stack.callback(logger.setLevel, logger.level)
             logger.setLevel(logging.WARNING)

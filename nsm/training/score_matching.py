@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,15 +11,23 @@ from pytorch_lightning.loggers import WandbLogger
 
 from nsm.data.loaders import Share
 from nsm.errors import NsmError, NsmWarning, check_choice
-from nsm.training.embedding import embed
-from nsm.training.evaluation import Evaluation, in_sample_bounds, match_splits, measure
+from nsm.training.embedding import embed, folds_of
+from nsm.training.evaluation import (
+    Evaluation,
+    in_sample_bounds,
+    match_split,
+    measure,
+    propensity_of,
+    weights_of,
+)
+from nsm.training.import_style import RefusesUnifiedTrainer
 from nsm.training.module import datamodule_of, module_of
-from nsm.training.wandb_results import log_evaluation
+from nsm.training.wandb_log import log_evaluation
 
-_WORSE_THAN_A_COIN = 2 * np.log(2)  # twice the loss of always saying one half
+_MAX_TRAINING_LOSS = 2 * np.log(2)  # twice the loss of always saying one half
 
 
-class ScoreMatching(Callback):
+class ScoreMatching(RefusesUnifiedTrainer, Callback):
     """Match on the network's score and on its propensity, after training and when testing.
 
     The latest ``Evaluation`` is kept as ``result``, and its metrics go to every logger.
@@ -69,18 +78,27 @@ class ScoreMatching(Callback):
         splits = {name: members for name, members in splits.items() if members.any()}
 
         embedding = embed(net, cohort.covariates, trainer=trainer)
-        pairs = match_splits(
-            embedding,
-            cohort.treatment,
-            splits,
-            score_name=net.score_name,
+        match = partial(
+            match_split,
+            treatment=cohort.treatment,
+            seed=self.seed,
+            folds=folds_of(net, cohort.covariates),
             share=Share(trainer.global_rank, trainer.world_size),
             backend=self.backend,
-            seed=self.seed,
         )
+        pairs = {}
+        for name, members in splits.items():
+            pairs[name, net.score_name] = match(embedding.score, members=members)
+            pairs[name, "nn_ps"] = match(propensity_of(embedding.logit)[:, None], members=members)
         measured: Any = None
         if trainer.is_global_zero:
-            measured = measure(cohort, embedding.logit, splits, pairs)
+            weights = {
+                method: weights_of((pairs[name, method] for name in splits), len(cohort))
+                for method in (net.score_name, "nn_ps")
+            }
+            weights["no_matching"] = np.ones(len(cohort), np.uint8)
+            predicted = {"nn_ps": lambda rows: propensity_of(embedding.logit[rows])}
+            measured = measure(cohort, splits, weights, predicted)
         metrics, balance = trainer.strategy.broadcast(measured)
         for name, rows in (("train", split.train), ("val", split.validation)):
             if len(rows):
@@ -93,7 +111,7 @@ class ScoreMatching(Callback):
         result = self._evaluate(trainer)
         if not trainer.is_global_zero:
             return
-        if (loss := result.metrics["train/final_loss"]) > _WORSE_THAN_A_COIN:
+        if (loss := result.metrics["train/final_loss"]) > _MAX_TRAINING_LOSS:
             warnings.warn(
                 f"The network's loss on the training rows is {loss:.3g}, where tossing a coin "
                 "gives 0.693. Do not rely on its matches. Lower the learning rate, or scale the "
@@ -104,10 +122,13 @@ class ScoreMatching(Callback):
         if self.bounds:
             result = self.result = _with_bounds(result, trainer)
         for logger in trainer.loggers:
-            logger.log_metrics(result.metrics, step=trainer.global_step)
             if isinstance(logger, WandbLogger):
                 treatment = datamodule_of(trainer).prepared().treatment
-                log_evaluation(logger.experiment, result, treatment)
+                log_evaluation(logger, result, treatment, step=trainer.global_step)
+                # Sweeps rank runs by the summary, which would hold the last epoch's figures.
+                logger.experiment.summary.update(module_of(trainer).final_validation)
+            else:
+                logger.log_metrics(result.metrics, step=trainer.global_step)
 
 
 def _with_bounds(result: Evaluation, trainer: Trainer) -> Evaluation:

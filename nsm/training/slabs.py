@@ -4,15 +4,17 @@ import math
 from itertools import pairwise
 
 import numpy as np
+from scipy import sparse
 
 from nsm.neighbors import nearest
+from nsm.types import Matrix
 
 # A search takes several times the memory of its points, more than all else in a streamed run.
 _CONTROLS_PER_SLAB = 1_200_000
 
 
 def nearest_controls(
-    points: np.ndarray, treated: np.ndarray, controls: np.ndarray, *, backend: str, seed: int
+    points: Matrix, treated: np.ndarray, controls: np.ndarray, *, backend: str, seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each ``treated`` row of ``points``, ``(n, d)``, the nearest control's row and distance.
 
@@ -20,7 +22,10 @@ def nearest_controls(
     another only if that is nearer than the match it has. Equal points share a slab, so their
     ties are still broken by the seeded draw.
     """
-    axis = points[:, points[:: 1 + len(points) // 10_000].std(axis=0).argmax()]
+    if sparse.issparse(points):
+        axis = np.zeros(points.shape[0])  # one slab
+    else:
+        axis = points[:, points[:: 1 + len(points) // 10_000].std(axis=0).argmax()]
     count = math.ceil(len(controls) / _CONTROLS_PER_SLAB)
     cuts = np.quantile(axis[controls], np.arange(1, count) / count, method="lower")
     edges = np.r_[-np.inf, np.unique(cuts), np.inf]

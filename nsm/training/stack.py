@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from pytorch_lightning import LightningModule, Trainer
+from pytorch_lightning import LightningModule
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 from torch import Tensor, optim
@@ -17,6 +17,7 @@ from nsm.data.loaders import as_tensor
 from nsm.errors import NsmError
 from nsm.nets import MLP
 from nsm.training.quiet import quiet_lightning
+from nsm.training.recipe import build_trainer
 from nsm.training.stacked_mlp import StackedMLP
 
 #: These update each weight from its own history alone, so the members cannot affect each other.
@@ -63,14 +64,14 @@ def train_stack(
     # NumPy's and torch's idle threads spin and starve each other, so a stack keeps to one core.
     # Divergence is reported by the module.
     with quiet_lightning(), threadpool_limits(1), np.errstate(all="ignore"):
-        trainer = Trainer(
-            accelerator=accelerator,
-            devices=1,
-            max_epochs=max_epochs,
-            check_val_every_n_epoch=check_val_every_n_epoch,
-            limit_val_batches=0 if patience is None else None,
-            barebones=True,
-        )
+        options = {
+            "accelerator": accelerator,
+            "max_epochs": max_epochs,
+            "check_val_every_n_epoch": check_val_every_n_epoch,
+            "limit_val_batches": 0 if patience is None else None,
+            "barebones": True,
+        }
+        trainer = build_trainer(options, embedded=True)
         trainer.fit(module, _once(np.sort(split.train)), _once(np.sort(split.validation)))
     return module.epochs.tolist()
 

@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 
 import nsm
 from nsm import NsmError, bench
-from nsm.bench import networks, recipe, runner
+from nsm.bench import networks, recipes, runner
 from nsm.bench.tables import summarise
 from nsm.cli.main import main
 from nsm.configs import find_config
@@ -163,7 +163,7 @@ def test_draws_are_stacked_and_share_a_network_only_if_their_labels_agree(
     plan = bench.load_plan(saved(config(NETWORKS, "own_bench_code.SharedCovariates")), draws=3)
     stacked = bench.run(plan, tmp_path / "stacked")
     assert sizes == [4]
-    monkeypatch.setattr(recipe, "can_stack", lambda recipe: False)
+    monkeypatch.setattr(recipes, "can_stack", lambda recipe: False)
     monkeypatch.setattr(runner, "can_stack", lambda recipe: False)
     alone = bench.run(plan, tmp_path / "alone")
     assert sizes[1:] == [1] * 6
@@ -181,7 +181,7 @@ def test_draws_are_stacked_and_share_a_network_only_if_their_labels_agree(
     ],
 )
 def test_only_what_a_stack_reproduces_is_stacked(options, stacks):
-    assert recipe.can_stack(recipe.resolve_recipe("acic2016", options)) == stacks
+    assert recipes.can_stack(recipes.resolve_recipe("acic2016", options)) == stacks
 
 
 def test_a_config_adds_a_users_own_architecture(saved, tmp_path):

@@ -80,3 +80,13 @@ def test_what_cannot_run_locally_is_explained(tmp_path, capsys, changes, options
     path = sweep_file(tmp_path, **changes)
     assert main(["sweep", path, "--out", str(tmp_path / "out"), *options]) == 1
     assert message in capsys.readouterr().err
+
+
+def test_a_sweep_ranks_on_the_restored_weights(tmp_path):
+    path = sweep_file(tmp_path, parameters={"optimizer.lr": {"value": 0.05}})
+    options = [*SMALL, "--trainer.max_epochs=50", "--model.patience=2"]
+    assert main(["sweep", path, "--out", str(tmp_path / "out"), *options]) == 0
+    written = json.loads(next(tmp_path.glob("out/*/*/metrics.json")).read_text())
+    assert written["epochs"] < 50
+    ranked = pd.read_csv(tmp_path / "out" / "sweep.csv")["val/loss"].item()
+    assert ranked == pytest.approx(written["val/final_loss"], rel=1e-5)

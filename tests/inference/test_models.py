@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy import sparse, stats
@@ -28,18 +30,21 @@ def test_a_wide_sparse_model_finds_the_columns_that_matter():
     rng = np.random.default_rng(0)
     x = sparse.csr_array(rng.poisson(0.1, (1500, 800)).astype(np.float32))
     truth, group = 3 * x[:, [5, 700]].sum(axis=1), np.arange(1500) < 1000
-    fit = crossfit.cross_fit(x, truth + rng.normal(size=1500), group, boosted, seed=0)
+    fit = crossfit.cross_fit(
+        x, truth + rng.normal(size=1500), group, partial(boosted, wide=True), seed=0
+    )
     assert np.std(fit.prediction - truth) < 0.3 * truth.std()
 
 
-def test_a_large_table_is_still_predicted_out_of_fold(monkeypatch):
-    monkeypatch.setattr(crossfit, "_LARGE_TABLE", 100)
+def test_a_large_table_is_still_predicted_out_of_fold():
     x = np.arange(400.0)[:, None]
 
     def learner(train, stopping, seed):
         return lambda rows: rows + 1000 * np.isin(rows, train.x)
 
-    fit = crossfit.cross_fit(x, x[:, 0], np.arange(400) % 3 > 0, learner, seed=0)
+    fit = crossfit.cross_fit(
+        x, x[:, 0], np.arange(400) % 3 > 0, learner, seed=0, folds=2, averaging=False
+    )
     np.testing.assert_array_equal(fit.prediction, x[:, 0])
 
 

@@ -337,3 +337,11 @@ def test_any_match_keeps_its_constraints_and_its_exports_give_its_estimate(seed)
     assert gap["y"] == pytest.approx(estimate)
     assert m.balance().loc["a", "raw_difference_after"] == pytest.approx(gap["a"])
     assert m.balance().loc["a", "smd_after"] == pytest.approx(gap["a"] / np.sqrt(variance))
+
+
+def test_each_pair_keeps_its_distance_after_an_effect_is_computed(run, cohort):
+    m = run(score_columns="score", k=3)
+    m.effect(adjust="none")
+    pairs, score = m.pairs, cohort.set_index("id")["score"]
+    gaps = score[pairs["unit"]].to_numpy() - score[pairs["match"]].to_numpy()
+    np.testing.assert_allclose(pairs["distance"], np.abs(gaps))

@@ -7,7 +7,9 @@ import pytest
 from scipy import sparse
 
 from nsm import NsmError, NsmWarning
-from nsm.data.encoding import Encoder, Expansion, scale_full_columns
+from nsm.data.blocks import Columns
+from nsm.data.encoding import Encoder
+from nsm.data.scaling import ColumnKinds, Scaling
 
 TABLE = pd.DataFrame(
     {
@@ -21,7 +23,7 @@ TABLE = pd.DataFrame(
 
 
 def test_expansion_by_hand():
-    expansion = Expansion.fit(TABLE)
+    expansion = Columns.fit(TABLE)
     assert dict(zip(expansion.names, expansion.apply(TABLE).T.tolist(), strict=True)) == {
         "dose": [1, 3, 3, 9],
         "dose (missing)": [0, 1, 0, 0],
@@ -50,7 +52,8 @@ def test_only_the_full_columns_of_a_sparse_matrix_are_standardised():
     matrix = sparse.csr_array([[0, 10, 0], [7, 10, 0], [0, 40, 0], [0, 20, 3.0]])
     expected = matrix.toarray()
     expected[:, 1] = (expected[:, 1] - 20) / np.sqrt(150)
-    np.testing.assert_allclose(scale_full_columns(matrix).toarray(), expected)
+    scaling = Scaling.fit(matrix, ColumnKinds.of(matrix), raw_counts=1)
+    np.testing.assert_allclose(scaling.apply(matrix, np.float64).toarray(), expected)
 
 
 @pytest.mark.parametrize(

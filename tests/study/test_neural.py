@@ -1,6 +1,7 @@
 """The default score, on data whose truth is known."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,14 +11,20 @@ from scipy import sparse
 
 import nsm
 from nsm.cli.main import main
+from nsm.data import Cohort
 from nsm.data.simulate import interaction_cohort, sparse_cohort
+from nsm.defaults import Defaults, Shape
 from nsm.nets import MLP, AdaptiveNet
-from nsm.scores import neural
+from nsm.scores import ScoreContext
+from nsm.scores.network import train_network
 
 
 @pytest.fixture
 def brief_training(monkeypatch):
-    monkeypatch.setattr(neural, "training_plan", lambda rows: (128, 40))
+    choose = Defaults.choose
+    monkeypatch.setattr(
+        Defaults, "choose", lambda *a: replace(choose(*a), batch_size=128, steps=40)
+    )
 
 
 def test_it_removes_a_confounding_interaction_that_logistic_regression_misses():
@@ -98,7 +105,8 @@ def test_another_architecture_can_stand_in(brief_training, run):
 def test_a_fresh_network_takes_its_shapes_from_a_state_dict(columns, brief_training):
     rng = np.random.default_rng(0)
     x = rng.normal(size=(300, columns)).astype(np.float32)
-    net, fresh = neural.train_network(x, x[:, 0] * x[:, 1] > 0, seed=0), AdaptiveNet(columns)
+    context = ScoreContext(seed=0, defaults=Defaults.choose(Shape(300, columns, columns), 150, 150))
+    net, fresh = train_network(Cohort(x, x[:, 0] * x[:, 1] > 0), context), AdaptiveNet(columns)
     fresh.load_state_dict(net.state_dict())
     assert torch.equal(fresh.score(torch.from_numpy(x)), net.score(torch.from_numpy(x)))
 

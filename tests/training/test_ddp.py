@@ -19,7 +19,7 @@ def two_processes(tmp_path_factory):
     home = tmp_path_factory.mktemp("ddp")
     command = f"""fit --config demo --config ddp --trainer.accelerator cpu --trainer.devices 2
         --data.rows {ROWS} --trainer.max_epochs 2 --model.net fit_helpers.CountingNet
-        --model.restore_best false --matching.bounds false"""
+        --model.restore_best false --matching.bounds false --study.enabled false"""
     paths = [str(Path(__file__).parents[1]), *filter(None, [os.environ.get("PYTHONPATH")])]
     done = subprocess.run(
         [sys.executable, "-m", "nsm", *command.split()],

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import torch
 import yaml
-from fit_helpers import SMALL, failure, first_layer, metrics, run, scores, wandb_records
+from fit_helpers import SMALL, failure, first_layer, metrics, run, scores
 from scipy.spatial.distance import cdist
 from sklearn.metrics import log_loss, roc_auc_score
 
@@ -149,39 +149,6 @@ def test_a_network_in_the_users_own_file(tmp_path, monkeypatch, capsys):
     assert schedule["total_steps"] == schedule["last_epoch"] == 12
     longer = ["--ckpt_path", folder / "last.ckpt", "--trainer.max_epochs", 4]
     assert "has 12 steps, but" in failure(capsys, tmp_path, "fit", *longer)
-
-
-def test_wandb_holds_the_config_curves_summary_table_plot_and_checkpoint(tmp_path, monkeypatch):
-    for name in ("WANDB_DATA_DIR", "WANDB_CACHE_DIR"):
-        monkeypatch.setenv(name, str(tmp_path / "wandb-home"))
-    options = ["--wandb.log_checkpoint", "true", "--matching.every_n_epochs", 2]
-    folder = run(tmp_path / "runs", "fit", *SMALL, *options, plain=False)
-    records = wandb_records(folder)
-
-    def values(items):
-        return {
-            item.key or ".".join(item.nested_key): json.loads(item.value_json) for item in items
-        }
-
-    config = values(item for record in records for item in record.config.update)
-    assert config["data"]["init_args"]["rows"] == 503
-    history = pd.DataFrame([values(record.history.item) for record in records])
-    assert history["train/loss"].count() == history["val/auroc"].count() == 3
-    assert history["in_sample/nn_layer1/imbalance"].count() == 2
-    summary = values(item for record in records for item in record.summary.update)
-    expected = {key: value for key, value in metrics(folder).items() if "/" in key}
-    assert {key: summary[key] for key in expected} == expected
-    assert expected["bounds/mmd_covariates_after"] ** 2 == pytest.approx(
-        expected["in_sample/nn_layer1/imbalance"], rel=1e-4
-    )
-    (table,) = (json.loads(path.read_text()) for path in folder.rglob("*.table.json"))
-    balance = pd.DataFrame(table["data"], columns=table["columns"]).query("split == 'hold_out'")
-    imbalance = np.square(balance["difference_nn_layer1"]).sum()
-    assert imbalance == pytest.approx(expected["hold_out/nn_layer1/imbalance"])
-    assert len(list(folder.rglob("scores*.png"))) == 1
-    (model,) = (record.artifact for record in records if record.artifact.type == "model")
-    assert [entry.path for entry in model.manifest.contents] == ["last.ckpt"]
-    assert [record.exit.exit_code for record in records if record.HasField("exit")] == [0]
 
 
 def test_another_logger_gets_the_matching_metrics(tmp_path):

@@ -1,44 +1,33 @@
-"""How a network is trained: an ``nsm fit`` config, with options on top, apart from its data."""
+"""A benchmark's networks: an ``nsm fit`` config with options on top, trained alone or stacked."""
 
 import argparse
 import json
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from functools import cache, partial
-from typing import Any
+from collections.abc import Mapping, Sequence
+from functools import cache
 
 import numpy as np
-import torch
 import yaml
 from pytorch_lightning import Trainer
 from pytorch_lightning.cli import LightningArgumentParser
 from scipy import sparse
 
-from nsm.bench.reading import import_class, read_yaml
+from nsm.config_files import option_layer, read_yaml, with_resets
 from nsm.configs import find_config
 from nsm.data import CohortDataModule
 from nsm.errors import NsmError
 from nsm.nets import MLP, ScoreNet
+from nsm.registry import import_class
 from nsm.training import PropensityModule
 from nsm.training.failures import plain_failures
 from nsm.training.quiet import quiet_lightning
+from nsm.training.recipe import EMBEDDED, Recipe, optimisation, seeded
 from nsm.training.stack import STACKABLE_OPTIMIZERS, train_stack
+from nsm.types import Json
 
 _SECTIONS = ("model", "optimizer", "lr_scheduler", "trainer")
 _STACKABLE_MODEL_OPTIONS = {"net", "scheduler_interval", "patience", "restore_best"}
 _STACKABLE_TRAINER_OPTIONS = {"max_epochs", "check_val_every_n_epoch", "accelerator"}
-# Runs are many and each uses one device, so they keep no log or checkpoint of their own.
-_FIXED_TRAINER_OPTIONS: dict[str, Any] = {
-    "devices": 1,
-    "num_nodes": 1,
-    "strategy": "auto",
-    "logger": False,
-    "default_root_dir": None,
-    "enable_checkpointing": False,
-    "enable_progress_bar": False,
-    "enable_model_summary": False,
-    "num_sanity_val_steps": 0,
-}
+_IF_STOPPED = "Repeat the command to resume it."
 
 
 @cache
@@ -56,7 +45,7 @@ def _parser() -> LightningArgumentParser:
     return parser
 
 
-def resolve_recipe(config: str, options: Mapping[str, Any]) -> dict[str, Any]:
+def resolve_recipe(config: str, options: Mapping[str, object]) -> Json:
     """Everything that decides the training, as plain values. ``options`` have dotted names."""
     content = read_yaml(find_config(config))
     if not isinstance(content, dict):
@@ -68,22 +57,25 @@ def resolve_recipe(config: str, options: Mapping[str, Any]) -> dict[str, Any]:
         f"--{name}={value if isinstance(value, str) else json.dumps(value, default=str)}"
         for name, value in {"config": sections, **options}.items()
     ]
+    layers = [(arguments[:1], sections), option_layer(arguments[1:])]
     try:
-        recipe = yaml.safe_load(_parser().dump(_parser().parse_args(arguments), skip_none=False))
+        recipe = yaml.safe_load(
+            _parser().dump(_parser().parse_args(with_resets(layers)), skip_none=False)
+        )
     except (argparse.ArgumentError, TypeError, ValueError) as error:
         raise NsmError(f"The network's options cannot be used: {error}") from error
     defaults = _parser().get_defaults().trainer
     recipe["trainer"] = {"max_epochs": 200} | {
         key: value
         for key, value in recipe["trainer"].items()
-        if value != defaults[key] and key not in _FIXED_TRAINER_OPTIONS
+        if value != defaults[key] and key not in EMBEDDED
     }
     if (size := recipe["data"]["batch_size"]) is not None and size < 1:
         raise NsmError(f"data.batch_size is {size}. It must be at least 1.")
     return json.loads(json.dumps(recipe))
 
 
-def can_stack(recipe: dict[str, Any]) -> bool:
+def can_stack(recipe: Json) -> bool:
     """Whether training in a stack gives what training alone does."""
     optimizer = recipe.get("optimizer")
     return bool(
@@ -95,67 +87,36 @@ def can_stack(recipe: dict[str, Any]) -> bool:
     )
 
 
-def train(
-    recipe: dict[str, Any], members: Sequence[tuple[CohortDataModule, int]]
-) -> list[ScoreNet]:
+def train(settings: Json, members: Sequence[tuple[CohortDataModule, int]]) -> list[ScoreNet]:
     """A network for each (data, seed), as ``nsm fit`` trains it. All share covariates and split."""
     data = members[0][0]
     x = data.prepared().covariates
     in_memory = isinstance(x, np.ndarray) or sparse.issparse(x)
     usual_batches = type(data).train_dataloader is CohortDataModule.train_dataloader
-    with plain_failures("Repeat the command to resume it."):
-        if can_stack(recipe) and in_memory and usual_batches:
-            return _train_together(recipe, members)
-        return [_train_alone(recipe, *member) for member in members]
-
-
-def _train_together(
-    recipe: dict[str, Any], members: Sequence[tuple[CohortDataModule, int]]
-) -> list[ScoreNet]:
-    model, trainer = _instantiate(recipe)
-    data, nets = members[0][0], []
+    if not (can_stack(settings) and in_memory and usual_batches):
+        return [_recipe(settings, seed).fit(own, seed, _IF_STOPPED) for own, seed in members]
+    recipe, nets = _recipe(settings, 0), []
     for _, seed in members:
-        with _seeded(seed):
-            nets.append(model["net"](data.prepared().covariates.shape[1]))
-    with _seeded(0):  # Lightning's loaders draw from torch's generator
+        with seeded(seed):
+            nets.append(recipe.model["net"](x.shape[1]))
+    with plain_failures(_IF_STOPPED), seeded(0):  # Lightning's loaders draw from torch's generator
         train_stack(
             nets,
-            data.prepared().covariates,
+            x,
             np.stack([own.prepared().treatment for own, _ in members]),
             data.split(),
             shuffle_seeds=[seed for _, seed in members],
-            optimizer=model["optimizer"],
-            batch_size=recipe["data"]["batch_size"] or data.batch_size,
-            patience=model["patience"],
-            restore_best=model["restore_best"],
-            **trainer,
+            batch_size=recipe.batch_size or data.batch_size,
+            **{key: recipe.model[key] for key in ("optimizer", "patience", "restore_best")},
+            **recipe.trainer,
         )
     return nets
 
 
-def _train_alone(recipe: dict[str, Any], data: CohortDataModule, seed: int) -> ScoreNet:
-    data.batch_size, data.shuffle_seed = recipe["data"]["batch_size"] or data.batch_size, seed
-    with _seeded(seed), quiet_lightning():
-        model, trainer = _instantiate(recipe)
-        module = PropensityModule(**model)
-        Trainer(**trainer, **_FIXED_TRAINER_OPTIONS).fit(module, datamodule=data)
-    return module.net
-
-
-def _instantiate(recipe: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The arguments of ``PropensityModule`` and of the Trainer."""
-    sections = {key: recipe[key] for key in ("model", "trainer")}
-    made = _parser().instantiate_classes(_parser().parse_object(sections))
-    model = made.model.as_dict()
-    for argument, section in (("optimizer", "optimizer"), ("scheduler", "lr_scheduler")):
-        if chosen := recipe.get(section):
-            options = chosen.get("init_args", {}) | chosen.get("dict_kwargs", {})
-            model[argument] = partial(import_class(chosen["class_path"]), **options)
-    return model, {key: made.trainer[key] for key in recipe["trainer"]}
-
-
-@contextmanager
-def _seeded(seed: int) -> Iterator[None]:
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(seed)
-        yield
+def _recipe(settings: Json, seed: int) -> Recipe:
+    sections = {key: settings[key] for key in ("model", "trainer")}
+    with quiet_lightning(), seeded(seed):  # a nested class, such as an encoder, is built here
+        made = _parser().instantiate_classes(_parser().parse_object(sections))
+    trainer = {key: made.trainer[key] for key in settings["trainer"]}
+    model = made.model.as_dict() | optimisation(settings)
+    return Recipe(model, trainer, settings["data"]["batch_size"])

@@ -2,15 +2,18 @@
 
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from nsm.data.column_codes import as_labels, as_numbers
 from nsm.data.roles import as_list, check_columns
-from nsm.errors import NsmError
+from nsm.data.values import is_text, rows_named
+from nsm.errors import NsmError, counted
+from nsm.types import Column
 
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
@@ -27,13 +30,18 @@ class Table:
     Attributes:
         frame: The columns that are held as a table.
         matrix: (n, len(matrix_columns)) CSR, if the user passed a sparse matrix.
-        by_position: Whether columns came without names, so that a number may stand for one.
+        by_position: Whether the data came as an array, so that a number may stand for a column.
     """
 
     frame: pd.DataFrame
-    matrix: Any = None
+    matrix: sparse.csr_array | None = None
     matrix_columns: Sequence[str] = ()
     by_position: bool = False
+    #: The columns that the data came with, before any vector was adopted.
+    given_columns: list[Column] = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.given_columns = self.columns
 
     @classmethod
     def of(cls, data: Any, column_names: Sequence[str] | None = None) -> "Table":
@@ -48,6 +56,8 @@ class Table:
         if np.ma.isMaskedArray(data):
             data = np.ma.filled(data.astype(np.float64), np.nan)
         data = data if sparse.issparse(data) else np.asarray(data)
+        if data.ndim > 2:  # images and the like, as flat rows
+            data = data.reshape(len(data), -1)
         if data.ndim != 2:
             raise NsmError(
                 "The data must be a pandas DataFrame, or an array or sparse matrix with one row "
@@ -72,10 +82,10 @@ class Table:
         return cls(pd.DataFrame(index=range(data.shape[0])), matrix, names, by_position=True)
 
     @property
-    def columns(self) -> list[Any]:
+    def columns(self) -> list[Column]:
         return [*self.matrix_columns, *self.frame.columns]
 
-    def names(self, references: Any) -> list[Any]:
+    def names(self, references: Any) -> list[Column]:
         """Column names, from names or, for an array, positions."""
         columns = self.columns
 
@@ -85,11 +95,43 @@ class Table:
 
         return [columns[item] if is_position(item) else item for item in as_list(references)]
 
-    def column(self, name: Any, role: str) -> pd.Series:
+    def column(self, name: Column, role: str) -> pd.Series:
         check_columns([name], self.columns, role)
-        if name in self.frame.columns:
+        if self.matrix is None or name in self.frame.columns:
             return self.frame[name]
         return pd.Series(self.matrix[:, [self.matrix_columns.index(name)]].toarray()[:, 0])
+
+    def take(self, columns: list[Column], rows: np.ndarray) -> pd.DataFrame:
+        """Some columns of ``rows``, which ascend."""
+        if self.matrix is None:
+            frame = self.frame[columns]
+        else:
+            frame = pd.DataFrame({name: self.column(name, "covariates") for name in columns})
+        return frame if len(rows) == len(frame) else frame.iloc[rows]
+
+    def numbers(self, name: Column, role: str, rows: np.ndarray) -> np.ndarray:
+        """The values in ``rows`` of a column that must be numbers or dates with none missing."""
+        values = as_numbers(self.column(name, role))
+        if values is None:
+            raise NsmError(f"Column '{name}' ({role}) must hold numbers or dates, but holds text.")
+        absent = np.zeros(len(values), bool)
+        absent[rows] = ~np.isfinite(values[rows])
+        if absent.any():
+            raise NsmError(
+                f"Column '{name}' ({role}) has {counted(absent.sum(), 'missing or infinite value')}"
+                f" ({rows_named(absent)}). Fill them in, or drop those rows."
+            )
+        return values[rows]
+
+    def categories(self, name: Column, role: str, rows: np.ndarray) -> tuple[np.ndarray, list]:
+        """The code of each of ``rows``, and each code's value, sorted; missing is a last one."""
+        values = self.column(name, role).iloc[rows]
+        if is_text(values):
+            codes, labels = as_labels(values)
+            values = pd.Series(np.array([*labels, None], dtype=object)[codes])
+        codes, levels = pd.factorize(values, sort=True)
+        missing = codes < 0
+        return np.where(missing, len(levels), codes), [*levels, *["(missing)"] * int(missing.any())]
 
     def vector(self, values: Any, role: str) -> pd.Series:
         """One value for each row, given apart from the table."""
@@ -108,7 +150,7 @@ class Table:
             )
         return pd.Series(values, copy=True).set_axis(self.frame.index)
 
-    def adopt(self, value: Any, role: str) -> Any:
+    def adopt(self, value: Any, role: str) -> Column:
         """The name of the column with this role, which is added first if values were given."""
         if not is_vector(value):
             return value if value is None else self.names([value])[0]

@@ -1,25 +1,40 @@
 """What W&B is told about a match: aggregates, and never a unit's row."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from pytorch_lightning.loggers import WandbLogger
 
+from nsm.tracking import MAX_TABLE_ROWS
 from nsm.training.evaluation import Evaluation
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_TABLE_ROWS = 2000  # W&B truncates long tables without regard to what matters
 _MOST_SCORE_PANELS = 5
 
 
-def log_evaluation(run: Any, result: Evaluation, treatment: np.ndarray) -> None:
-    """Put the metrics in the summary, and log the balance table and a plot of the scores."""
+def log_evaluation(
+    logger: WandbLogger,
+    result: Evaluation,
+    treatment: np.ndarray,
+    *,
+    step: int,
+) -> None:
+    """Log the metrics, the balance table and a plot of the scores."""
     import wandb
 
-    run.summary.update(result.metrics)
+    metrics = result.metrics
+    # W&B draws a panel for each key in a run's history, so the many bounds go to the summary alone.
+    run, shown = (
+        logger.experiment,
+        {k: v for k, v in metrics.items() if not k.startswith("bounds/")},
+    )
+    logger.log_metrics(shown, step=step)
+    run.define_metric("bounds/*", hidden=True)
+    run.summary.update(metrics)
     largest = result.balance.filter(like="difference_").abs().max(axis=1)
-    balance = result.balance.loc[largest.nlargest(_MOST_TABLE_ROWS).index]
+    balance = result.balance.loc[largest.nlargest(MAX_TABLE_ROWS).index]
     figure = _score_histograms(result, treatment)
     run.log({"balance": wandb.Table(dataframe=balance), "scores": wandb.Image(figure)})
 

@@ -1,0 +1,168 @@
+"""Blocks of covariates: each turns one kind of the user's data into columns of numbers."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+
+from nsm.data.column_codes import ColumnCode
+from nsm.data.roles import check_columns
+from nsm.data.table import Table
+from nsm.errors import NsmError, counted
+from nsm.registry import BLOCKS
+from nsm.threads import for_blocks, in_threads
+from nsm.types import Column, Json, Matrix
+
+MAX_CELLS = 2_000_000_000
+Convert = Callable[[Any], Any]
+
+
+class Block(ABC):
+    """What was learnt from some covariates, to be replayed on any rows."""
+
+    #: The name in ``nsm.registry.BLOCKS``.
+    kind: ClassVar[str]
+
+    @property
+    @abstractmethod
+    def columns(self) -> list[Column]:
+        """The columns of the user's table that it reads."""
+
+    @property
+    @abstractmethod
+    def names(self) -> list[str]:
+        """One for each column of ``values``."""
+
+    @property
+    def notes(self) -> list[str]:
+        return []
+
+    @abstractmethod
+    def values(self, table: Table, rows: np.ndarray) -> Matrix:
+        """``(len(rows), len(names))`` in float64 and unscaled. ``rows`` ascend."""
+
+    @abstractmethod
+    def state(self, convert: Convert) -> Json:
+        """In JSON's types, with ``convert`` applied to the names of the table's columns."""
+
+    @classmethod
+    @abstractmethod
+    def from_state(cls, state: Json, convert: Convert) -> Self: ...
+
+
+def store_blocks(blocks: list[Block], convert: Convert = lambda name: name) -> list[Json]:
+    return [{"kind": block.kind, **block.state(convert)} for block in blocks]
+
+
+def restore_blocks(stored: list[Json], convert: Convert = lambda name: name) -> list[Block]:
+    return [BLOCKS.resolve(state["kind"]).from_state(state, convert) for state in stored]
+
+
+@dataclass(frozen=True)
+class Columns(Block):
+    """Numbers in their own units, dates as days, categories as dummies, gaps filled and flagged."""
+
+    kind = "columns"
+    codes: list[ColumnCode]
+
+    @classmethod
+    def fit(cls, frame: pd.DataFrame) -> "Columns":
+        return cls([ColumnCode.fit(frame[column], column) for column in frame.columns])
+
+    @classmethod
+    def fit_values(cls, frame: pd.DataFrame) -> tuple["Columns", np.ndarray]:
+        """Fit and apply. A table of complete numbers is copied only once."""
+        floats = {np.dtype("float64"), np.dtype("float32")}
+        if set(frame.dtypes) <= floats and frame.size <= MAX_CELLS:
+            # One made from a row-major array is many times slower to read by column than by block.
+            source, matrix = frame.to_numpy(), np.empty(frame.shape, order="F")
+            for_blocks(lambda rows: np.copyto(matrix[rows], source[rows]), *frame.shape)
+            frame = pd.DataFrame(matrix, columns=frame.columns, copy=False)
+            if all(in_threads(lambda column: np.isfinite(column).all(), list(matrix.T))):
+                return cls.fit(frame), matrix
+        block = cls.fit(frame)
+        return block, block.apply(frame)
+
+    @property
+    def columns(self) -> list[Column]:
+        return [code.column for code in self.codes]
+
+    @property
+    def names(self) -> list[str]:
+        """A distinct name for each column of the matrix."""
+        names: dict[str, None] = {}
+        for code in self.codes:
+            for name in code.names:
+                while name in names:
+                    name += "'"
+                names[name] = None
+        return list(names)
+
+    @property
+    def notes(self) -> list[str]:
+        return [
+            f"Covariate '{code.column}' has {counted(code.n_missing, 'missing value')}. "
+            + (
+                "They form their own category"
+                if code.levels
+                else "They were filled with its median"
+            )
+            + f", and the indicator '{code.names[-1]}' is balanced too."
+            for code in self.codes
+            if code.n_missing
+        ]
+
+    def values(self, table: Table, rows: np.ndarray) -> np.ndarray:
+        check_columns(self.columns, table.columns, "covariates")
+        return self.apply(table.take(self.columns, rows))
+
+    def apply(self, frame: pd.DataFrame) -> np.ndarray:
+        """Shape (n, len(names)), float64, column-major."""
+        width = len(self.names)
+        if len(frame) * width > MAX_CELLS:
+            raise NsmError(
+                f"The covariates expand to {len(frame):,} rows by {width:,} columns, over the "
+                f"limit of {MAX_CELLS:,} cells. Group rare categories, or pass a sparse matrix."
+            )
+        matrix = np.empty((len(frame), width), order="F")
+        columns = (part for code in self.codes for part in code.apply(frame[code.column]))
+        for position, column in enumerate(columns):
+            matrix[:, position] = column
+        return matrix
+
+    def state(self, convert: Convert) -> Json:
+        return {"codes": [asdict(replace(c, column=convert(c.column))) for c in self.codes]}
+
+    @classmethod
+    def from_state(cls, state: Json, convert: Convert) -> Self:
+        return cls([ColumnCode(**c | {"column": convert(c["column"])}) for c in state["codes"]])
+
+
+@dataclass(frozen=True)
+class MatrixColumns(Block):
+    """Columns of the user's sparse matrix, as they are."""
+
+    kind = "matrix"
+    chosen: list[Column]
+
+    @property
+    def columns(self) -> list[Column]:
+        return self.chosen
+
+    @property
+    def names(self) -> list[str]:
+        return list(map(str, self.chosen))
+
+    def values(self, table: Table, rows: np.ndarray) -> Matrix:
+        matrix: Matrix = table.matrix
+        return matrix[rows][:, pd.Index(table.matrix_columns).get_indexer(self.chosen)]
+
+    def state(self, convert: Convert) -> Json:
+        return {"columns": list(map(convert, self.chosen))}
+
+    @classmethod
+    def from_state(cls, state: Json, convert: Convert) -> Self:
+        return cls(list(map(convert, state["columns"])))

@@ -1,0 +1,109 @@
+"""From a cohort to a network's raw outputs, for an analyst who never sees a Trainer."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import torch
+
+from nsm.data.cohort import Cohort
+from nsm.data.datamodule import StudyDataModule
+from nsm.data.loaders import as_tensor
+from nsm.errors import recorded_warnings
+from nsm.nets import AdaptiveNet, ScoreNet
+from nsm.scores.base import FittedScore, LinearForm, ScoreContext, Scores
+from nsm.scores.linear import LinearScore
+from nsm.training.embedding import embed, folds_of
+from nsm.training.networks import is_default_network, network_factory
+from nsm.training.recipe import Recipe
+from nsm.types import Matrix
+
+_ROWS_TO_LOOK_FOR_COPIES = 50_000
+_FIRST_LAYER = "The score here is the network's first layer."
+
+
+def fit_network(cohort: Cohort, context: ScoreContext) -> FittedScore:
+    """The checkpoint's network, or else one trained on all the cohort's rows."""
+    inputs: Callable[[Cohort], Matrix] = Cohort.network_inputs
+    notes: tuple[str, ...] = ()
+    if (frozen := context.checkpoint) is not None:
+        net, inputs = frozen.net, frozen.inputs
+        notes = (f"The network and its encoder are those of '{frozen.source}', not retrained.",)
+    else:
+        if is_default_network(context.network):
+            inputs = _model_matrix
+        if isinstance(context.network, ScoreNet):
+            notes = ("A copy of your network was trained further. To freeze one, use checkpoint=.",)
+        net = train_network(
+            replace(cohort, covariates=inputs(cohort), outcome=context.outcome), context
+        )
+
+    def score(of: Cohort) -> Scores:
+        with recorded_warnings() as doubts:
+            x = inputs(of)
+        values, logit = scores_of(net, x)
+        if frozen is not None and _is_reversed(logit, of.treatment):
+            doubts.append(
+                f"The network of '{frozen.source}' gives the controls higher propensities than the "
+                "treated. Check that the same value means treated, and that the columns mean what "
+                "they did in training."
+            )
+        has_form = isinstance(net, AdaptiveNet) or net.score_weights() is not None
+        form = partial(_linear_form, net, x) if has_form else None
+        return Scores(values, logit, form, folds_of(net, x), notes, tuple(doubts))
+
+    return score
+
+
+def _model_matrix(cohort: Cohort) -> Matrix:
+    return cohort.model_matrix
+
+
+def train_network(cohort: Cohort, context: ScoreContext) -> ScoreNet:
+    """``cohort.covariates`` are the network's inputs."""
+    network, defaults = context.network, context.defaults
+    if is_default_network(network):
+        options: dict[str, object] = {"basis": "linear" if defaults.linear_basis else "ramps"}
+        if defaults.fewer_members:
+            options |= {"folds": 2, "penalties": (0.45, 1.0)}
+        network = options | dict(network if isinstance(network, Mapping) else {})
+    recipe = Recipe.default(network_factory(network), defaults)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "GPU available but not used")
+        return recipe.fit(StudyDataModule(cohort), context.seed, "Nothing was matched.").eval()
+
+
+def scores_of(net: ScoreNet, x: Matrix) -> tuple[np.ndarray, np.ndarray]:
+    """The score (n, d) and the logit (n,), in float64. Equal rows of ``x`` get equal values."""
+    # Rounding depends on a row's place in its batch, and would otherwise decide between ties.
+    key = LinearScore(np.random.default_rng(0).uniform(1, 2, (2, x.shape[1])))
+    first_rows = key(x[:_ROWS_TO_LOOK_FOR_COPIES])[:, 0]
+    if len(np.unique(first_rows)) == len(first_rows):
+        score, logit = embed(net, x)
+        return score.astype(np.float64), logit.astype(np.float64)
+    _, first, copy_of = np.unique(key(x) @ [1, 1j], return_index=True, return_inverse=True)
+    score, logit = embed(net, x[first])
+    return score[copy_of].astype(np.float64), logit[copy_of].astype(np.float64)
+
+
+def _is_reversed(logit: np.ndarray, treated: np.ndarray) -> bool:
+    """Whether the treated's mean logit is below the controls' by three standard errors."""
+    error = logit.std() * np.sqrt(1 / treated.sum() + 1 / (~treated).sum())
+    return bool(logit[~treated].mean() - logit[treated].mean() > 3 * error)
+
+
+@torch.no_grad()
+def _linear_form(net: ScoreNet, x: Matrix, rows: np.ndarray | slice) -> LinearForm:
+    weights = net.first_layer_axes() if isinstance(net, AdaptiveNet) else net.score_weights()
+    matrix = torch.as_tensor(weights).detach().cpu().double().numpy()
+    if not isinstance(net, AdaptiveNet) or net.basis.is_linear:
+        return LinearForm(x[rows], matrix, (_FIRST_LAYER,))
+    features = net.basis.features(as_tensor(x[rows]).to(net.first)).float().cpu().numpy()
+    expanded = (
+        f"That layer is linear in {features.shape[1]:,} expanded features (piecewise-linear "
+        "pieces and products of the covariates), so the distances and bounds apply to those "
+        "features and not to the covariates themselves."
+    )
+    return LinearForm(features, matrix, (_FIRST_LAYER, expanded))
