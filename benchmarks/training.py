@@ -116,4 +116,4 @@ def default_study(rows: int, stopwatch: Stopwatch) -> None:
 def cases() -> Iterator[Case]:
     yield Case("nsm bench acic2016, time per run", stacked_run, ACIC_ROWS, bare_loop, ratio=0.4)
     yield Case("nsm fit --config acic2016, training", fit_command, ACIC_ROWS, bare_loop, ratio=2.5)
-    yield Case("nsm.match and effect on acic2016", default_study, ACIC_ROWS, bare_loop, ratio=3)
+    yield Case("nsm.match and effect on acic2016", default_study, ACIC_ROWS, bare_loop, ratio=2)

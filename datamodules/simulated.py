@@ -2,10 +2,18 @@
 
 from typing import Literal
 
-from nsm.data import simulate
+from nsm.data import simulate, simulate_wide
 from nsm.data.cohort import Cohort
 from nsm.data.datamodule import CohortDataModule
 from nsm.errors import NsmError, check_choice
+
+_GENERATORS = {
+    "interaction": simulate.interaction_cohort,
+    "sparse": simulate.sparse_cohort,
+    "directions": simulate_wide.directions_cohort,
+    "factors": simulate_wide.factors_cohort,
+    "claims": simulate_wide.claims_cohort,
+}
 
 
 class SimulatedDataModule(CohortDataModule):
@@ -13,9 +21,11 @@ class SimulatedDataModule(CohortDataModule):
 
     Args:
         kind: Patients in a table (clinic), dense normal covariates with a confounding product
-            (interaction), or word counts (sparse).
+            (interaction), word counts (sparse), or confounding spread over many columns: by hidden
+            directions, by latent factors, or by rare codes (claims).
         rows: Number of units.
-        columns: Number of covariates: by default 50 for interaction and 20,000 for sparse.
+        columns: Number of covariates: by default 50 for interaction, 20,000 for sparse, 100 for
+            directions, 300 for factors and 2,000 for claims.
         draw: Seeds the simulation, apart from the seed of the training.
         batch_size: Rows in a training batch, in each process.
     """
@@ -23,14 +33,16 @@ class SimulatedDataModule(CohortDataModule):
     def __init__(
         self,
         *,
-        kind: Literal["clinic", "interaction", "sparse"] = "clinic",
+        kind: Literal[
+            "clinic", "interaction", "sparse", "directions", "factors", "claims"
+        ] = "clinic",
         rows: int = 4000,
         columns: int | None = None,
         draw: int = 0,
         batch_size: int = 100,
     ) -> None:
         super().__init__(batch_size=batch_size)
-        check_choice("kind", kind, ("clinic", "interaction", "sparse"))
+        check_choice("kind", kind, ("clinic", *_GENERATORS))
         if kind == "clinic" and columns is not None:
             raise NsmError("The clinic cohort's columns are fixed. Choose another kind.")
         if draw < 0:
@@ -41,7 +53,7 @@ class SimulatedDataModule(CohortDataModule):
     def read(self) -> Cohort:
         if self.kind == "clinic":
             return simulate.clinic_cohort(self.rows, seed=self.draw)
-        generate = simulate.sparse_cohort if self.kind == "sparse" else simulate.interaction_cohort
+        generate = _GENERATORS[self.kind]
         if self.columns is None:
             return generate(self.rows, seed=self.draw)
         return generate(self.rows, columns=self.columns, seed=self.draw)

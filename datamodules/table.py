@@ -13,8 +13,10 @@ from nsm.data.column_codes import looks_like_identifier
 from nsm.data.datamodule import CohortDataModule
 from nsm.data.download import cache_folder
 from nsm.data.encoding import Encoder
+from nsm.data.files import table_with_files
 from nsm.data.roles import Roles, as_list
 from nsm.data.streaming import ParquetColumns
+from nsm.data.table import Table
 from nsm.errors import NsmError, check_choice
 from nsm.tables import read_table
 from nsm.tables.options import ReaderOptions
@@ -41,6 +43,14 @@ class TableDataModule(CohortDataModule):
         reader: Options of ``nsm.read_table`` for an ambiguous file, such as {encoding: cp1252}.
         stream: Keep the covariates on disk. The default for a Parquet file over 20 MB.
         scratch_dir: Where streamed covariates are kept. Defaults to the cache folder.
+        text: Columns of free text.
+        text_model: A sentence-transformers name or folder. By default n-grams serve.
+        tokenize: Give the network that model's token ids, to fine-tune it, in place of embeddings.
+        images: Columns of paths to image files, from the table's folder.
+        image_model: A transformers name or folder. By default the pixels serve, shrunk.
+        arrays: By name, .npy files with a row for each of the table's.
+        codes: The path of a table of events and the options of ``nsm.Codes``, such as
+            {path: events.csv, id: patient, code: icd, date: day, before: index_date, days: 365}.
         batch_size: Rows in a training batch, in each process.
     """
 
@@ -60,6 +70,13 @@ class TableDataModule(CohortDataModule):
         reader: dict[str, Any] | None = None,
         stream: bool | None = None,
         scratch_dir: str | Path | None = None,
+        text: list[str] | None = None,
+        text_model: str | None = None,
+        tokenize: bool = False,
+        images: list[str] | None = None,
+        image_model: str | None = None,
+        arrays: dict[str, str] | None = None,
+        codes: dict[str, Any] | None = None,
         batch_size: int = 100,
     ) -> None:
         super().__init__(batch_size=batch_size)
@@ -69,6 +86,9 @@ class TableDataModule(CohortDataModule):
         self.roles = dict(zip(_MEASURED, (outcome, mu0, mu1, propensity), strict=True))
         self.roles |= {"treatment": treatment, "id": id}
         self.treated_level, self.covariates, self.exclude = treated_level, covariates, exclude
+        self.blocks: Json = {"text": as_list(text), "text_model": text_model, "tokenize": tokenize}
+        self.blocks |= {"images": as_list(images), "image_model": image_model}
+        self.arrays, self.codes = dict(arrays or {}), dict(codes or {})
         self.stream, self.reader = stream, dict(reader or {})
         for option in self.reader:
             check_choice("reader option", option, [field.name for field in fields(ReaderOptions)])
@@ -80,15 +100,19 @@ class TableDataModule(CohortDataModule):
         if roles.treatment is None and not self.predicting:
             raise NsmError("Name the treatment column with --data.treatment.")
         table = None if self._is_streamed() else self._read_table(roles)
-        chosen: list[Any] = roles.choose_covariates(
-            ParquetColumns(self.path).columns if table is None else list(table.columns)
+        columns = ParquetColumns(self.path).columns if table is None else table.columns
+        chosen: list[Any] = replace(roles, links=table.links if table else []).choose_covariates(
+            columns
         )
-        if not chosen:
+        if not (chosen or self._has_blocks):
             raise NsmError(f"'{self.path}' has no column left to use as a covariate. Add some.")
-        x = ParquetColumns(self.path, chosen) if table is None else table[chosen]
         if table is None:
-            table = ParquetColumns(self.path, list(map(str, roles.named.values()))).read()
-        return self._with_roles(x, {role: table[column] for role, column in roles.named.items()})
+            x = ParquetColumns(self.path, chosen)
+            frame = ParquetColumns(self.path, list(map(str, roles.named.values()))).read()
+        else:
+            x, frame = table.frame[[*chosen, *roles.text, *roles.images]], table.frame
+        found = {role: frame[column] for role, column in roles.named.items()}
+        return replace(self._with_roles(x, found), table=table)
 
     def study_inputs(self) -> Json:
         if not self.replayable_encoding():
@@ -97,24 +121,27 @@ class TableDataModule(CohortDataModule):
         passed = ("treatment", "treated_level", "outcome", "id", "covariates")
         return {"df": self._read_table(roles), **{name: getattr(roles, name) for name in passed}}
 
+    def study_options(self) -> Json:
+        return {name: value for name, value in self.blocks.items() if value and name != "tokenize"}
+
+    @property
+    def _has_blocks(self) -> bool:
+        return bool(self.blocks["text"] or self.blocks["images"] or self.arrays or self.codes)
+
     def _roles(self) -> Roles:
         named: Json = {"id": self.roles["id"]} if self.predicting else self.roles
-        covariates = None if self.covariates is None else as_list(self.covariates)
-        exclude = as_list(self.exclude)
-        if self.encoding is not None and covariates is None:
-            covariates, exclude = Encoder.from_dict(self.encoding).columns, []
-        return Roles(
-            **named,
-            treated_level=self.treated_level,
-            covariates=covariates,
-            exclude=exclude,
-        )
+        chosen: Json = {"covariates": self.covariates and as_list(self.covariates), **self.blocks}
+        chosen["exclude"] = as_list(self.exclude)
+        if self.encoding is not None and self.covariates is None:
+            chosen |= Encoder.from_dict(self.encoding).roles() | {"exclude": []}
+        links = [self.codes[key] for key in ("id", "before") if key in self.codes]
+        return Roles(**named, **chosen, treated_level=self.treated_level, links=links)
 
-    def _read_table(self, roles: Roles) -> pd.DataFrame:
+    def _read_table(self, roles: Roles) -> Table:
+        verbatim = list(map(str, [*as_list(roles.id), *roles.text, *roles.images]))
         try:
-            return read_table(
-                self.path, text_columns=as_list(roles.id), columns=roles.uses, **self.reader
-            )
+            frame = read_table(self.path, text_columns=verbatim, columns=roles.uses, **self.reader)
+            return table_with_files(frame, self.path, self.arrays, self.codes, self.reader)
         except NsmError as error:
             if " --" not in str(error):
                 raise
@@ -122,10 +149,14 @@ class TableDataModule(CohortDataModule):
             raise NsmError(f"{error} {hint}") from error
 
     def _is_streamed(self) -> bool:
-        if self.stream is not None:
-            return self.stream
         is_parquet = self.path.suffix.lower() in (".parquet", ".pq") and self.path.is_file()
-        return is_parquet and self.path.stat().st_size > _BYTES_TO_STREAM
+        is_large = is_parquet and self.path.stat().st_size > _BYTES_TO_STREAM
+        if not (is_large if self.stream is None else self.stream):
+            return False
+        is_plain = not self._has_blocks and not ParquetColumns(self.path).has_lists
+        if self.stream and not is_plain:
+            raise NsmError("Only ordinary columns can be streamed. Leave out --data.stream.")
+        return is_plain
 
     def _with_roles(self, x: pd.DataFrame | ParquetColumns, found: dict[str, pd.Series]) -> Cohort:
         if not x.shape[0]:
@@ -142,28 +173,30 @@ class TableDataModule(CohortDataModule):
         return Cohort(x, treatment, outcome, mu0, mu1, propensity, ids)
 
     def encode(self, cohort: Cohort) -> Cohort:
-        x = cohort.covariates
+        x, roles = cohort.covariates, self._roles()
         if self.encoding is None:
             if not len(self.split_rows(len(cohort)).train):
                 raise NsmError(f"'{self.path}' has too few rows to split. Use more rows.")
             # All rows, as in nsm.match: the run's study adjusts for the hold-out rows too.
-            rows = x.sample() if isinstance(x, ParquetColumns) else x
+            table = cohort.table or Table(x.sample())
+            chosen = [name for name in x.columns if name not in (*roles.text, *roles.images)]
             if self.covariates is None:
-                _refuse_identifiers(rows)
-            self.encoding = Encoder.fit(rows).to_dict()
+                _refuse_identifiers(table.frame[chosen])
+            self.encoding = Encoder.fit(table, replace(roles, covariates=chosen)).to_dict()
         encoder = Encoder.from_dict(self.encoding)
         if set(x.columns) != set(encoder.columns):
             raise NsmError("The covariates differ from the checkpoint's. Leave out that option.")
-        if isinstance(x, ParquetColumns):
-            matrix = x.encode(encoder, self.scratch_dir)
-            return replace(cohort, covariates=matrix, names=encoder.names)
-        return super().encode(cohort)
+        matrix = (
+            encoder.transform(cohort.table) if cohort.table else x.encode(encoder, self.scratch_dir)
+        )
+        return replace(cohort, covariates=matrix, names=encoder.names, table=None)
 
 
 def _refuse_identifiers(frame: pd.DataFrame) -> None:
     for name, column in frame.items():
         if looks_like_identifier(column, name):
             raise NsmError(
-                f"Column '{name}' looks like an id or free text. Name it with --data.id, leave it "
-                "out with --data.exclude, or list the covariates with --data.covariates."
+                f"Column '{name}' looks like an id or free text. Name it with --data.id or "
+                "--data.text, leave it out with --data.exclude, or list the covariates with "
+                "--data.covariates."
             )

@@ -11,6 +11,7 @@ from nsm.version import __version__
 __path__ = pkgutil.extend_path(__path__, __name__)
 
 if TYPE_CHECKING:
+    from nsm.data.events import Codes
     from nsm.inference.sensitivity import Sensitivity
     from nsm.study.api import load, match
     from nsm.study.effect import Effect
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     from nsm.tables import read_table
 
 __all__ = [
+    "Codes",
     "Effect",
     "Match",
     "NsmError",
@@ -30,6 +32,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "Codes": "data.events",
     "Effect": "study.effect",
     "Match": "study.result",
     "Sensitivity": "inference.sensitivity",

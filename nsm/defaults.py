@@ -73,10 +73,14 @@ class Defaults:
         batch_size, steps: The network's training.
         linear_basis: Whether the network's first layer acts on the columns, without ramps.
         fewer_members: Whether it tries two penalties by two folds, in place of three by four.
+        score_components: The most principal components in a wide score; 0 allows none.
+        distance_cost: The weight of the distance within pairs, in choosing the score.
         outcome_folds: The folds of the outcome model.
         outcome_averaging: Whether rows outside its group get the mean of all folds' predictions.
         outcome_screening: Whether it sees principal components and screened columns.
         outcome_large: Whether its trees are the larger ones, with no second learner.
+        outcome_directions: Whether it has the learner for dense directions.
+        outcome_logit: Whether it sees the logit of the propensity.
     """
 
     raw_counts: float
@@ -86,10 +90,14 @@ class Defaults:
     steps: int
     linear_basis: bool
     fewer_members: bool
+    score_components: int
+    distance_cost: float = 1.0
     outcome_folds: int
     outcome_averaging: bool
     outcome_screening: bool
     outcome_large: bool
+    outcome_directions: bool = True
+    outcome_logit: bool = True
 
     @classmethod
     def choose(cls, shape: Shape, n_treated: int, pool: int) -> "Defaults":
@@ -107,6 +115,8 @@ class Defaults:
             steps=round(400 + 100 * many_rows),
             linear_basis=has_linear_basis(shape),
             fewer_members=rows > max(20_000, 500 * columns),
+            # Comparing 3e11 values takes about ten seconds.
+            score_components=min(256, int(3e11 / max(1, n_treated * (rows - n_treated)))),
             outcome_folds=2 if huge else 5,
             outcome_averaging=not huge,
             outcome_screening=columns > 300,
@@ -121,7 +131,7 @@ class Defaults:
             if isinstance(current[name], bool):
                 wanted, is_valid = "true or false", isinstance(value, bool)
             elif isinstance(current[name], int):
-                least = 2 if name.endswith("folds") else 1
+                least = {"outcome_folds": 2, "score_components": 0}.get(name, 1)
                 wanted = f"a whole number, {least} or more"
                 is_valid = is_number and isinstance(value, Integral) and int(value) >= least
             else:

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Generic, TypeVar, cast
 from nsm.errors import NsmError, check_choice
 
 if TYPE_CHECKING:
-    from nsm.data.blocks import Block
+    from nsm.data.blocks.base import Block
     from nsm.inference import Outcome, Variance
     from nsm.matching import Matcher
     from nsm.scores import Scorer
@@ -118,9 +118,15 @@ VARIANCES: "Registry[Variance]" = Registry(
 )
 BLOCKS: "Registry[Block]" = Registry(
     "block",
-    "nsm.data.blocks.Block",
-    columns="nsm.data.blocks.Columns",
-    matrix="nsm.data.blocks.MatrixColumns",
+    "nsm.data.blocks.base.Block",
+    columns="nsm.data.blocks.columns.Columns",
+    matrix="nsm.data.blocks.columns.MatrixColumns",
+    embedding="nsm.data.blocks.arrays.Embedding",
+    array="nsm.data.blocks.arrays.Array",
+    codes="nsm.data.blocks.codes.CodeHistory",
+    text="nsm.data.blocks.text.Text",
+    tokens="nsm.data.blocks.tokens.Tokens",
+    images="nsm.data.blocks.images.Images",
 )
 
 ESTIMANDS = ("att", "atc", "ate")

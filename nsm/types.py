@@ -1,7 +1,7 @@
 """Names for the types that libraries leave unannotated."""
 
 from collections.abc import Hashable
-from typing import Any, TypeAlias, TypeGuard
+from typing import Any, NamedTuple, TypeAlias, TypeGuard
 
 import numpy as np
 from scipy import sparse
@@ -12,6 +12,15 @@ Matrix: TypeAlias = np.ndarray | sparse.csr_array
 Column: TypeAlias = Hashable
 #: What JSON or YAML holds.
 Json: TypeAlias = dict[str, Any]
+
+
+class Part(NamedTuple):
+    """A block's columns in a network's inputs, one unit's shape, and its pretrained model."""
+
+    start: int
+    stop: int
+    shape: tuple[int, ...]
+    model: str | None = None
 
 
 def is_csr(x: object) -> TypeGuard[sparse.csr_array]:

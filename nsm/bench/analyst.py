@@ -26,7 +26,8 @@ def run_matches(plan: Plan, names: list[str], cells: list[tuple[int, int]]) -> I
         for split in plan.splits:
             members = members_of(data, split)
             rows = np.flatnonzero(members)
-            matched, seconds = _timed(_match, raw, rows, seed, plan.methods[names[0]].fit)
+            options = data.study_options() | plan.methods[names[0]].fit
+            matched, seconds = _timed(_match, raw, rows, seed, options)
             weights, propensity = np.zeros((2, len(raw)))
             weights[rows], propensity[rows] = matched.weights, matched.propensity
             measured = measure_weights(prepared, {split: members}, weights, propensity)
@@ -61,8 +62,11 @@ def _effect(matched: "nsm.Match", options: Json) -> "nsm.Effect":
 
 
 def _accuracy(effect: "nsm.Effect", truth: float) -> dict[str, float]:
+    metrics = interval_metrics(effect.estimate, effect.ci_low, effect.ci_high, truth)
     return {
-        **interval_metrics(effect.estimate, effect.ci_low, effect.ci_high, truth),
+        **metrics,
+        "effect_warned": bool(effect.warnings),
+        "covered_or_warned": bool(metrics["covered"] or effect.warnings),
         "unadjusted_error": abs(effect.unadjusted - truth),
         "estimate": effect.estimate,
         "se": effect.se,

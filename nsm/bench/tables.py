@@ -20,6 +20,8 @@ _INTERVAL_METRICS = {"bias": "bias", "covered": "coverage", "interval_length": "
 _ANALYST_METRICS = {
     "unadjusted_error": "unadjusted error",
     "warned": "warned",
+    "effect_warned": "estimate doubted",
+    "covered_or_warned": "covered or doubted",
     "seconds": "seconds",
 }
 _COMPETITION_FILE = "published/acic_competition.csv"
@@ -92,7 +94,8 @@ def _interval_table(plan: Plan, runs: pd.DataFrame, summary: dict, split: str) -
         rows[method] = {"ATT error": _with_error(error)}
         for metric, label in (_INTERVAL_METRICS | _ANALYST_METRICS).items():
             mean = summary.get((method, split, metric), {}).get("mean")
-            style = {"covered": ".0%", "warned": ".0%", "seconds": ".1f"}.get(metric, ".3f")
+            is_share = metric.endswith(("covered", "warned"))
+            style = ".0%" if is_share else ".1f" if metric == "seconds" else ".3f"
             rows[method][label] = "" if mean is None else format(mean, style)
         rows[method]["draws"] = str(error["draws"])
     title = f"{plan.title}: estimates and intervals, {SPLIT_LABELS[split]}"

@@ -17,7 +17,8 @@ if TYPE_CHECKING:
 
 _MATCH_OPTIONS = (
     "treatment treated_level outcome id covariates exclude drop_missing score_columns estimand "
-    "method k replace caliper exact trim ties order bins backend seed defaults"
+    "method k replace caliper exact trim ties order bins backend seed defaults "
+    "text text_model images image_model"
 )
 
 
@@ -42,6 +43,11 @@ def _mapping(text: str) -> dict[str, object]:
         return dict(get_loader("yaml")(text))
     except (yaml.YAMLError, TypeError, ValueError):
         raise argparse.ArgumentTypeError(f"'{text}' is not like '{{name: value}}'") from None
+
+
+def _named_file(text: str) -> tuple[str, str]:
+    name, has_name, file = text.partition("=")
+    return (name, file) if has_name else (Path(text).stem, text)
 
 
 def _caliper(text: str) -> float | dict[str, float]:
@@ -72,6 +78,26 @@ def build_parser() -> argparse.ArgumentParser:
     add("--covariates", **several, help="default: every column with no other role")
     add("--exclude", **several, help="columns that are not covariates")
     add("--drop-missing", action="store_true", help="drop rows that lack the treatment or outcome")
+
+    add = parser.add_argument_group("text, images, arrays and codes as covariates").add_argument
+    add("--text", **several, help="columns of free text")
+    add("--text-model", metavar="NAME", help="a sentence-transformers model; default: n-grams")
+    add("--images", **several, help="columns of paths to image files")
+    add("--image-model", metavar="NAME", help="a transformers model; default: the pixels")
+    add(
+        "--arrays",
+        nargs="+",
+        action="extend",
+        type=_named_file,
+        metavar="NAME=FILE",
+        help=".npy files, a row a unit",
+    )
+    add("--codes", metavar="FILE", help="a table with a row for each event")
+    add("--codes-id", metavar="COL", help="its column that names the unit; default: as --id")
+    add("--codes-code", metavar="COL", help="its column of codes")
+    add("--codes-date", metavar="COL", help="its column of dates")
+    add("--codes-before", metavar="COL", help="the index date; only earlier events count")
+    add("--codes-days", type=float, metavar="N", help="and only those at most N days earlier")
 
     add = parser.add_argument_group("matching").add_argument
     add("--score", **_name_or_path(SCORES))
@@ -124,6 +150,7 @@ def main(argv: list[str]) -> None:
         raise NsmError("--score and --score-columns both say what to match on. Give only one.")
     subgroups = effect_options.pop("subgroups", [])
 
+    from nsm.data.files import table_with_files
     from nsm.data.roles import check_columns
     from nsm.study import export
     from nsm.study.api import match
@@ -140,13 +167,15 @@ def main(argv: list[str]) -> None:
     with recorded_warnings() as on_reading:
         frozen = _checkpoint(args, options["network"]) if args.checkpoint else None
         trained_on = frozen.source_columns if frozen else None
-        table = read_table(
+        frame = read_table(
             args.file,
-            text_columns=[args.id] if args.id else [],
+            text_columns=[*filter(None, [args.id]), *(args.text or ()), *(args.images or ())],
             columns=lambda name: _is_used(name, args, trained_on),
             **reader_options(args),
         )
-    check_columns(subgroups, list(table.columns), "subgroups")
+        arrays = dict(args.arrays or ())
+        table = table_with_files(frame, args.file, arrays, _codes(args), reader_options(args))
+    check_columns(subgroups, table.columns, "subgroups")
     with recorded_warnings():  # they are all in the summary and the report
         result = match(table, score=args.score or "neural", checkpoint=frozen, **options)
         result.warnings = (*on_reading, *result.warnings)
@@ -157,6 +186,13 @@ def main(argv: list[str]) -> None:
     show(f"\nResults are in {args.out}. Open {Path(args.out, 'report.html')}.")
     if args.wandb:
         _log_to_wandb(result, summary, effect_options, args.out)
+
+
+def _codes(args: argparse.Namespace) -> "Json":
+    given = {key: getattr(args, f"codes_{key}") for key in ("id", "code", "date", "before", "days")}
+    if args.codes is None and not any(given.values()):
+        return {}
+    return given | {"path": args.codes, "id": args.codes_id or args.id}
 
 
 def _checkpoint(args: argparse.Namespace, network: "Json | None") -> "FittedNetwork":
@@ -176,7 +212,7 @@ def _checkpoint(args: argparse.Namespace, network: "Json | None") -> "FittedNetw
 
 
 def _is_used(name: str, args: argparse.Namespace, trained_on: list | None) -> bool:
-    named = [args.treatment, args.outcome, args.id]
+    named = [args.treatment, args.outcome, args.id, args.codes_id, args.codes_before]
     for names in (args.covariates, trained_on, args.score_columns, args.exact, args.subgroups):
         named += names or []
     named += [column for part in args.caliper or [] if isinstance(part, dict) for column in part]

@@ -14,6 +14,7 @@ OPTIONS = {
         "--data.id COL": "labels the units",
         "--data.covariates '[a, b]'": "default: every column with no other role",
         "--data.exclude '[a, b]'": "columns that are not covariates",
+        "--data.text '[note]'": "free text; also --data.images, --data.arrays and --data.codes",
         "--data.reader '{decimal: .}'": "for a file that can be read in two ways",
         "--data.stream true": "keep the covariates on disk",
     },
@@ -56,8 +57,8 @@ def help_text(command: str, purpose: str) -> str:
             "  nsm fit --config demo\n"
             "  nsm fit --config table --data.path cohort.csv --data.treatment t --data.outcome y\n"
             "  nsm fit --config acic2016 --config dragonnet",
-            "Data configs: demo, table, acic2016, ihdp, news. Model configs: adaptive, dragonnet.\n"
-            "They combine in either order. The config ddp adds several GPUs.",
+            "Data configs: demo, table, acic2016, ihdp, news. Model configs: adaptive, dragonnet,\n"
+            "finetune. They combine in either order. The config ddp adds several GPUs.",
             *groups,
             f"'nsm {command} --help-all' lists every option, Lightning's included.",
         ]

@@ -9,13 +9,17 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from nsm.data.encoding import Encoder
+from nsm.data.blocks.base import Block, Terms
+from nsm.data.components import ColumnGroup, Components
+from nsm.data.encoding import Encoder, spans
+from nsm.data.ordering import thinned
 from nsm.data.scaling import in_form
 from nsm.data.table import Table
 from nsm.errors import NsmError
 from nsm.types import Column, Matrix
 
 _VALUES_PER_BLOCK = 2**22
+_ROWS_FOR_COMPONENTS = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,10 +103,36 @@ class Cohort:
         """What a DataModule would give a network: a table encoded, and a matrix as it came."""
         if self.encoder is None:
             return self.covariates
-        if self.source.by_position:
+        if self.source.by_position and not any(block.label for block in self.encoder.blocks):
             is_sparse = self.source.matrix is not None
             return in_form(self.covariates, is_sparse=is_sparse).astype(np.float32)
-        return self.encoder.scaling.apply(self.covariates)
+        return self.encoder.network_scaling.apply(self.covariates)
+
+    def components(self, rows: np.ndarray) -> np.ndarray:
+        """Some rows' principal components, in which distance means similarity: (len(rows), d)."""
+        return self.projection(self.covariates[rows])
+
+    @cached_property
+    def projection(self) -> Components:
+        columns = np.arange(self.covariates.shape[1])
+        varying = columns >= 0 if self.varying is None else self.varying
+        blocks = spans(self.encoder.blocks) if self.encoder else ()
+        groups = [ColumnGroup(columns[s][varying[s]], block.shared_units) for block, s in blocks]
+        x = self.covariates[thinned(self.treatment, _ROWS_FOR_COMPONENTS)]
+        return Components.fit(x, [group for group in groups if len(group.columns)])
+
+    def by_block(self) -> Iterator[tuple[Block, Matrix]]:
+        """Each block of a study's cohort, with its unscaled columns."""
+        blocks = self.encoder.blocks if self.encoder else []
+        for block, span in spans(blocks):
+            yield block, self.covariates if len(blocks) == 1 else self.covariates[:, span]
+
+    @cached_property
+    def terms(self) -> list[tuple[Block, Terms]]:
+        """What balance is judged on: ordinary columns, common words and codes, and dimensions."""
+        return [
+            (block, block.terms(self.source, self.positions, x)) for block, x in self.by_block()
+        ]
 
     def true_att(self, rows: np.ndarray | slice = slice(None)) -> float:
         """The mean of ``mu1 - mu0`` over the treated units among ``rows``."""

@@ -9,7 +9,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nsm.data.values import is_text, missing_mask, plain_label, refuse_infinite, rows_named
+from nsm.data.values import (
+    holds_vectors,
+    is_text,
+    missing_mask,
+    plain_label,
+    refuse_infinite,
+    rows_named,
+)
 from nsm.errors import NsmError, NsmWarning, counted, listing
 from nsm.tables import check_stray_words
 
@@ -58,6 +65,8 @@ def as_numbers(values: pd.Series) -> np.ndarray | None:
 def looks_like_identifier(values: pd.Series, name: Hashable) -> bool:
     """Whether a column names its rows, or is free text, and so does not describe them."""
     rows = len(values)
+    if holds_vectors(values):
+        return False
     if values.dtype.kind in "mMb" or (
         values.dtype.kind == "f" and (values.iloc[:20] % 1 > 0).any()
     ):
@@ -106,8 +115,9 @@ class ColumnCode:
         if len(levels) > min(MAX_LEVELS, max(10, len(values) / 2)):
             raise NsmError(
                 f"Column '{column}' has {len(levels):,} different texts in {len(values):,} rows, "
-                "too many for dummies. If it is an id or free text, exclude it. If not, match "
-                "exactly on it and leave it out of the covariates, or group its values."
+                "too many for dummies. If it is free text, name it with --text (text=). If it is "
+                "an id, exclude it. Otherwise match exactly on it and leave it out of the "
+                "covariates, or group its values."
             )
         return cls(column, levels, 0.0, int((codes < 0).sum()))
 

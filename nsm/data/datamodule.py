@@ -15,7 +15,7 @@ from nsm.data.disk import DiskMatrix
 from nsm.data.encoding import Encoder
 from nsm.data.loaders import OrderedLoader, Share, ShuffledLoader
 from nsm.errors import NsmError
-from nsm.types import Json
+from nsm.types import Json, Part
 
 
 class CohortDataModule(LightningDataModule):
@@ -99,6 +99,11 @@ class CohortDataModule(LightningDataModule):
         """The encoding, unless a user's own ``encode`` may have done more than it says."""
         return self.encoding if type(self).encode.__module__.startswith("nsm.") else None
 
+    def layout(self) -> dict[str, Part]:
+        """Where each block of covariates lies in the prepared rows; empty for a plain matrix."""
+        encoding = self.replayable_encoding()
+        return Encoder.from_dict(encoding).layout if encoding else {}
+
     def study_inputs(self) -> Json:
         """The data and its roles, as arguments of ``nsm.match``."""
         cohort = self.raw() if self.replayable_encoding() else self.prepared()
@@ -109,7 +114,12 @@ class CohortDataModule(LightningDataModule):
             "outcome": cohort.outcome,
             "id": None if cohort.ids is None else cohort.ids.to_numpy(),
             "column_names": None if isinstance(x, pd.DataFrame) else cohort.column_names(),
+            **(self.study_options() if self.replayable_encoding() else {}),
         }
+
+    def study_options(self) -> Json:
+        """The arguments of ``nsm.match`` that say which of ``raw``'s columns are text or images."""
+        return {}
 
     def setup(self, stage: str) -> None:
         if self.predicting != (stage == "predict"):
@@ -211,3 +221,8 @@ class StudyDataModule(CohortDataModule):
 
     def split_rows(self, n: int) -> Split:
         return Split(*np.split(np.arange(n), [n, n]))
+
+    def layout(self) -> dict[str, Part]:
+        cohort = self.prepared()
+        has_blocks = cohort.encoder and len(cohort.encoder.names) == cohort.covariates.shape[1]
+        return cohort.encoder.layout if cohort.encoder and has_blocks else {}

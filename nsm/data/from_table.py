@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from nsm.data import values
-from nsm.data.blocks import Block, Columns, MatrixColumns
+from nsm.data.blocks.base import Block, fit_blocks
 from nsm.data.cohort import Cohort
 from nsm.data.column_codes import looks_like_identifier
-from nsm.data.encoding import Encoder
+from nsm.data.encoding import Encoder, side_by_side
 from nsm.data.ordering import order_by_content, order_by_id, reorder
 from nsm.data.roles import Roles
-from nsm.data.scaling import ColumnKinds, Scaling, in_form
+from nsm.data.scaling import ColumnKinds, in_form
 from nsm.data.table import Table
 from nsm.defaults import Defaults, Shape
 from nsm.errors import NsmError, counted
@@ -66,21 +66,16 @@ def build_cohort(
     table: Table, roles: Roles, kept: np.ndarray, choose: ChooseDefaults
 ) -> tuple[Cohort, Defaults]:
     """The rows ``kept``, in an order that does not depend on the file's."""
-    covariates, order = list(roles.covariates or ()), None
+    order = None
     with values.counting_rows_of(kept):
         column = table.column(roles.treatment, "treatment").iloc[kept]
         treated = values.treatment_indicator(column, roles.treatment, roles.treated_level)
-        block: Block
-        if table.matrix is None:
-            block, x = Columns.fit_values(table.take(covariates, kept))
-        else:
-            block = MatrixColumns(covariates)
-            x = block.values(table, kept)
         if roles.id is not None:
             ids = table.column(roles.id, "id").iloc[kept]
             values.check_ids(ids, roles.id)
             order = order_by_id(ids)
-    return ordered_cohort(table, Rows(kept, treated, [block], x), order, choose)
+        blocks, parts = fit_blocks(table, roles, kept)
+    return ordered_cohort(table, Rows(kept, treated, blocks, side_by_side(parts)), order, choose)
 
 
 def ordered_cohort(
@@ -90,10 +85,11 @@ def ordered_cohort(
     kinds = ColumnKinds.of(rows.x)
     defaults = choose(kinds.shape, rows.treated)
     x = in_form(rows.x, is_sparse=defaults.sparse)
+    x = x if defaults.sparse else np.asfortranarray(x)  # sums then round alike after loading
     if order is None:
         order = order_by_content(x, rows.treated, kinds.varying)
     x = reorder(x, order)
-    encoder = Encoder(rows.blocks, Scaling.fit(x, kinds, defaults.raw_counts))
+    encoder = Encoder.of_values(rows.blocks, x, kinds, defaults.raw_counts)
     cohort = Cohort(
         x,
         rows.treated[order],

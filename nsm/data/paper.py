@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from nsm.data.blocks import Columns
+from nsm.data.blocks.columns import Columns
 from nsm.data.cohort import Cohort, paper_split
 from nsm.data.encoding import Encoder
 from nsm.data.scaling import Scaling

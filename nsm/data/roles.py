@@ -35,6 +35,7 @@ class Roles:
 
     #: The fields that name one column each, which is then no covariate.
     SINGLE: ClassVar[tuple[str, ...]] = ("treatment", "outcome", "id", "mu0", "mu1", "propensity")
+    SEVERAL: ClassVar[tuple[str, ...]] = ("covariates", "exclude", "text", "images", "links")
 
     treatment: Column = None
     treated_level: object = None
@@ -46,6 +47,14 @@ class Roles:
     covariates: list[Column] | None = None
     exclude: list[Column] = field(default_factory=list)
     drop_missing: bool = False
+    text: list[Column] = field(default_factory=list)
+    text_model: str | None = None
+    #: Whether text reaches the network as token ids.
+    tokenize: bool = False
+    images: list[Column] = field(default_factory=list)
+    image_model: str | None = None
+    #: Columns that link the table to its codes, and so are not covariates by default.
+    links: list[Column] = field(default_factory=list)
 
     @property
     def named(self) -> dict[str, Column]:
@@ -55,14 +64,19 @@ class Roles:
 
     def uses(self, name: Column) -> bool:
         """Whether a file's column has to be read without doubt."""
+        listed = (*self.named.values(), *self.text, *self.images, *self.links)
         if self.covariates is None:
-            return name in self.named.values() or name not in self.exclude
-        return name in (*self.named.values(), *self.covariates)
+            return name in listed or name not in self.exclude
+        return name in (*listed, *self.covariates)
 
     def choose_covariates(self, columns: Sequence[Column]) -> list[Column]:
         """The covariates among a table's columns, after checking that no column has two roles."""
         role_of: dict[Column, str] = {}
-        for role, name in self.named.items():
+        in_blocks = [(role, name) for role in ("text", "images") for name in getattr(self, role)]
+        for role, option in (("text", "text_model"), ("images", "image_model")):
+            if getattr(self, option) is not None and not getattr(self, role):
+                raise NsmError(f"'{option}' needs a column to encode. Name one with {role}=.")
+        for role, name in [*self.named.items(), *dict.fromkeys(in_blocks)]:
             check_columns([name], columns, role)
             if name in role_of:
                 raise NsmError(
@@ -72,10 +86,11 @@ class Roles:
         if self.covariates is not None and self.exclude:
             raise NsmError("Give either covariates or exclude, not both.")
         check_columns(self.exclude, columns, "exclude")
-        chosen, left_out = self.covariates, {*role_of, *self.exclude}
+        chosen, left_out = self.covariates, {*role_of, *self.exclude, *self.links}
         if chosen is None:
             chosen = [name for name in columns if name not in left_out]
         check_columns(chosen, columns, "covariates")
+        chosen = [name for name in chosen if name not in (*self.text, *self.images)]
         for name in chosen:
             if name in role_of:
                 raise NsmError(
@@ -86,9 +101,7 @@ class Roles:
 
     def renamed(self, convert: Callable[[Any], Any]) -> Self:
         """With every reference to a column converted."""
-        return replace(
-            self,
-            **{role: convert(name) for role, name in self.named.items()},
-            covariates=None if self.covariates is None else list(map(convert, self.covariates)),
-            exclude=list(map(convert, self.exclude)),
-        )
+        changes = {role: convert(name) for role, name in self.named.items()}
+        for role in self.SEVERAL:
+            changes[role] = getattr(self, role) and list(map(convert, getattr(self, role)))
+        return replace(self, **changes)

@@ -1,5 +1,6 @@
 """Measuring the covariates' shape, and standardising them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -81,17 +82,24 @@ class Scaling:
     is_sparse: bool = False
 
     @classmethod
-    def fit(cls, x: Matrix, kinds: ColumnKinds, raw_counts: float) -> "Scaling":
+    def fit(
+        cls, x: Matrix, kinds: ColumnKinds, raw_counts: float, shared: Sequence[slice] = ()
+    ) -> "Scaling":
         """Two-valued columns become 0/1, and the others get mean 0 and SD 1.
 
         ``raw_counts`` is that of ``Defaults``. A sparse matrix's mostly zero columns are not
-        centred, which changes no distance.
+        centred, which changes no distance. The columns of a ``shared`` slice get one scale, the
+        root mean square of their SDs.
         """
         columns, rows = _by_column(x), x.shape[0]
 
+        is_shared = np.zeros(x.shape[1], bool)
+        for span in shared:
+            is_shared[span] = True
+
         def moments_of(j: int) -> tuple[float, float]:
             column = columns[j]
-            if kinds.n_values[j] <= 2:
+            if kinds.n_values[j] == 1 or (kinds.n_values[j] == 2 and not is_shared[j]):
                 return column.min(), np.ptp(column)
             if len(column) == rows:
                 return column.mean(), column.std()
@@ -101,7 +109,11 @@ class Scaling:
 
         moments = list(in_threads(moments_of, range(x.shape[1])))
         centre, scale = np.array(moments, dtype=np.float64).reshape(-1, 2).T
-        scale = np.where(scale > 0, scale, 1.0) ** (1 - raw_counts * kinds.mostly_zero)
+        for span in shared:
+            scale[span] = np.sqrt(
+                np.square(scale[span]).sum() / max(1, np.count_nonzero(scale[span]))
+            )
+        scale = np.where(scale > 0, scale, 1.0) ** (1 - raw_counts * kinds.mostly_zero * ~is_shared)
         if sparse.issparse(x):
             centre = np.where(kinds.density > 0.5, centre, 0.0)
         return cls(centre, scale, sparse.issparse(x))

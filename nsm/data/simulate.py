@@ -15,12 +15,12 @@ def interaction_cohort(n: int = 100_000, *, columns: int = 50, seed: int = 0) ->
     The logit is ``-0.9 + 0.5 x0 - 0.5 x1 + 0.4 x2 x3 + 0.3 x4``, and the outcome is
     ``x0 + x2 x3 + sin(x1) + 2 t`` plus standard normal noise.
     """
-    _check_size(n, columns, fewest_columns=5)
+    check_size(n, columns, fewest_columns=5)
     rng = np.random.default_rng(seed)
     x = rng.standard_normal((n, columns), dtype=np.float32)
     x0, x1, x2, x3, x4 = x[:, :5].T.astype(np.float64, order="C")
     logit = -0.9 + 0.5 * x0 - 0.5 * x1 + 0.4 * x2 * x3 + 0.3 * x4
-    return _assign(x, logit, x0 + x2 * x3 + np.sin(x1), 2.0, rng)
+    return assign(x, logit, x0 + x2 * x3 + np.sin(x1), 2.0, rng)
 
 
 def sparse_cohort(
@@ -32,7 +32,7 @@ def sparse_cohort(
     rank. Treatment and outcome both rise with the share of words from the first topic, which is
     a linear function of the counts. The effect is 2.
     """
-    _check_size(n, columns, fewest_columns=2)
+    check_size(n, columns, fewest_columns=2)
     rng = np.random.default_rng(seed)
     topic_size = columns // 2
     in_first = rng.random((n, per_row), dtype=np.float32) < rng.beta(2, 2, (n, 1))
@@ -46,7 +46,7 @@ def sparse_cohort(
     )
     counts.sum_duplicates()
     leaning = (in_first.mean(axis=1) - 0.5) / 0.23  # about one standard deviation
-    return _assign(counts, -0.7 + 0.8 * leaning, leaning + 0.25 * leaning**2, 2.0, rng)
+    return assign(counts, -0.7 + 0.8 * leaning, leaning + 0.25 * leaning**2, 2.0, rng)
 
 
 def clinic_cohort(n: int = 4000, *, seed: int = 0) -> Cohort:
@@ -55,7 +55,7 @@ def clinic_cohort(n: int = 4000, *, seed: int = 0) -> Cohort:
     The outcome is systolic pressure a year later. The drug lowers it by about 5 mmHg, yet the
     treated end up higher than the controls.
     """
-    _check_size(n, 1, fewest_columns=1)
+    check_size(n, 1, fewest_columns=1)
     rng = np.random.default_rng(seed)
     age = rng.normal(58, 11, n).clip(25, 90).round()
     bmi = rng.normal(27.5, 4.2, n).clip(16, 50).round(1)
@@ -78,7 +78,7 @@ def clinic_cohort(n: int = 4000, *, seed: int = 0) -> Cohort:
     excess = pressure - 138
     risk = 0.25 * (age - 58) + 0.4 * (bmi - 27.5) + 4.0 * smoker + 5.0 * diabetes
     logit = -1.3 + 0.04 * excess + 0.08 * risk + 0.4 * (clinic == "south")
-    return _assign(patients, logit, 138 + 0.7 * excess + risk, -4.5 - 0.06 * excess, rng, noise=5)
+    return assign(patients, logit, 138 + 0.7 * excess + risk, -4.5 - 0.06 * excess, rng, noise=5)
 
 
 def demo_table(n: int = 4000, *, seed: int = 0) -> tuple[pd.DataFrame, float]:
@@ -91,7 +91,7 @@ def demo_table(n: int = 4000, *, seed: int = 0) -> tuple[pd.DataFrame, float]:
     return table, cohort.true_att()
 
 
-def _assign(
+def assign(
     covariates: object,
     logit: np.ndarray,
     mu0: np.ndarray,
@@ -100,6 +100,7 @@ def _assign(
     *,
     noise: float = 1.0,
 ) -> Cohort:
+    """Draw the treatments, and outcomes with normal noise."""
     propensity = expit(logit)
     treatment = rng.random(len(logit)) < propensity
     mu1 = mu0 + effect
@@ -107,7 +108,7 @@ def _assign(
     return Cohort(covariates, treatment, outcome, mu0, mu1, propensity)
 
 
-def _check_size(n: int, columns: int, *, fewest_columns: int) -> None:
+def check_size(n: int, columns: int, *, fewest_columns: int) -> None:
     if n < 1:
         raise NsmError(f"A cohort cannot have {n} rows. Ask for at least 1.")
     if columns < fewest_columns:

@@ -31,6 +31,7 @@ class ParquetColumns:
         with self._open() as file:
             names = [name for name in file.schema_arrow.names if not name.startswith("__index_l")]
             self.columns = names if columns is None else columns
+            self.has_lists = any(pa.types.is_nested(field.type) for field in file.schema_arrow)
             self.shape = (file.metadata.num_rows, len(self.columns))
 
     def read(self) -> pd.DataFrame:

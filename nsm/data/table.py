@@ -1,8 +1,9 @@
 """Whatever the user passed as data, as a table of our own and perhaps a sparse matrix."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from nsm.data.column_codes import as_labels, as_numbers
+from nsm.data.events import Codes
 from nsm.data.roles import as_list, check_columns
 from nsm.data.values import is_text, rows_named
 from nsm.errors import NsmError, counted
@@ -37,6 +39,10 @@ class Table:
     matrix: sparse.csr_array | None = None
     matrix_columns: Sequence[str] = ()
     by_position: bool = False
+    #: Covariates that are held beside the table, and the folder of its relative paths.
+    arrays: dict[str, np.ndarray] = field(default_factory=dict)
+    codes: list[Codes] = field(default_factory=list)
+    folder: Path = field(default_factory=Path)
     #: The columns that the data came with, before any vector was adopted.
     given_columns: list[Column] = field(init=False)
 
@@ -45,6 +51,8 @@ class Table:
 
     @classmethod
     def of(cls, data: Any, column_names: Sequence[str] | None = None) -> "Table":
+        if isinstance(data, Table):
+            return data
         if isinstance(data, str | os.PathLike):
             raise NsmError(f"Read the file first: nsm.match(nsm.read_table('{data}'), ...).")
         if not isinstance(data, pd.DataFrame) and hasattr(data, "to_pandas"):
@@ -80,6 +88,43 @@ class Table:
                 "Fill in missing values first, and add a column that flags them."
             )
         return cls(pd.DataFrame(index=range(data.shape[0])), matrix, names, by_position=True)
+
+    def attach(self, arrays: object, codes: object) -> None:
+        """Take the arguments ``arrays`` and ``codes`` of ``nsm.match``."""
+        if not isinstance(arrays, Mapping | None):
+            raise NsmError("Give each array a name, as in arrays={'scan': array}.")
+        for name, given in (arrays or {}).items():
+            array = np.asarray(given.toarray() if sparse.issparse(given) else given)
+            if np.ma.is_masked(given):
+                array = np.ma.filled(given.astype(np.float64), np.nan)
+            if (
+                array.dtype.kind not in "biuf"
+                or array.shape[:1] != (len(self.frame),)
+                or not array.size
+            ):
+                raise NsmError(
+                    f"The array '{name}' has shape {array.shape} and type {array.dtype}. Give "
+                    f"numbers, with a first axis of {len(self.frame):,} rows in the table's order."
+                )
+            if isinstance(given, pd.DataFrame | pd.Series):
+                self.vector(pd.Series(0, given.index), f"array '{name}'")  # checks the index
+            self.arrays[str(name)] = array
+        self.codes += as_list(codes if isinstance(codes, list | tuple | None) else [codes])
+        if not all(isinstance(each, Codes) for each in self.codes):
+            raise NsmError(
+                "Give codes as nsm.Codes(events, id=..., code=..., date=..., before=...)."
+            )
+
+    @property
+    def linking_id(self) -> Column:
+        """The column by which codes find their units, if the table has it."""
+        return next((each.id for each in self.codes if each.id in self.frame.columns), None)
+
+    @property
+    def links(self) -> list[Column]:
+        """The table's columns that its codes refer to."""
+        named = [name for each in self.codes for name in (each.id, each.before)]
+        return [name for name in dict.fromkeys(named) if name in self.frame.columns]
 
     @property
     def columns(self) -> list[Column]:

@@ -1,8 +1,10 @@
 """Reading a column as a treatment, an outcome or ids, and refusing one that cannot be."""
 
+import re
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -20,6 +22,8 @@ _OBVIOUS_LABELS = (
     ("control", "treatment"),
     ("untreated", "treated"),
 )
+# Three numbers or more, since two may be a band such as [20, 30].
+_WRITTEN_VECTOR = re.compile(r"\[\s*(?:[-+.\deE]++[,\s]++){2,}[-+.\deE]++\s*\]")
 _positions: ContextVar[np.ndarray | None] = ContextVar("positions", default=None)
 
 
@@ -34,7 +38,10 @@ def missing_mask(values: pd.Series) -> np.ndarray:
         try:
             codes, labels = pd.factorize(values)
         except TypeError:
-            raise NsmError(f"Column '{values.name}' holds lists or the like. Exclude it.") from None
+            raise NsmError(
+                f"Column '{values.name}' holds lists that are not numbers. Exclude it, or give "
+                "codes as a long table with nsm.Codes."
+            ) from None
         said = np.asarray(
             is_missing_text(pd.Series([str(label) for label in labels], dtype=object))
         )
@@ -173,3 +180,25 @@ def check_ids(values: pd.Series, name: Hashable) -> None:
             f"Id column '{name}' repeats {listing(values[values.duplicated()].unique())}. "
             "Each row must be one unit: keep one row for each id."
         )
+
+
+def missing_vectors(cells: pd.Series) -> np.ndarray:
+    """For a column of lists, where a cell is absent or has no numbers. Shape (n,)."""
+    sizes = (
+        len(c.strip("[] ") if isinstance(c, str) else c) if _has_length(c) else -1 for c in cells
+    )
+    return cells.isna().to_numpy() | (np.fromiter(sizes, int, len(cells)) == 0)
+
+
+def _has_length(cell: object) -> bool:
+    return isinstance(cell, str | list | tuple) or np.ndim(cell) > 0  # type: ignore[arg-type]
+
+
+def holds_vectors(values: pd.Series) -> bool:
+    """Whether the first cell is a list of numbers, or one written out, such as '[0.1, 0.2, 3]'."""
+    if values.dtype.kind not in "OU" or isinstance(values.dtype, pd.CategoricalDtype):
+        return False
+    cell = next((each for each in values.dropna() if not _has_length(each) or len(each)), None)
+    if isinstance(cell, str):
+        return bool(_WRITTEN_VECTOR.fullmatch(cell.strip()))
+    return _has_length(cell) and all(isinstance(v, Real) for v in np.asarray(cell, object).ravel())

@@ -17,18 +17,23 @@ _FEW_EFFECTIVE_UNITS = 30
 _CONCENTRATED_SHARE = 0.1
 
 
-def balance_warning(table: pd.DataFrame, *, threshold: float = SMD_THRESHOLD) -> str | None:
-    """Name the covariates of a `balance_table` whose SMD after matching passes the threshold."""
+def balance_warning(
+    table: pd.DataFrame, *, threshold: float = SMD_THRESHOLD, noun: str = "covariate"
+) -> str | None:
+    """Name the covariates of a `balance_table` whose SMD after matching passes the threshold.
+
+    If the table has a column ``beyond_chance``, only those that it marks count.
+    """
     sizes = table["smd_after"].abs()
-    poor = sizes[~(sizes <= threshold)].sort_values(ascending=False, kind="stable")
+    poor = sizes[~(sizes <= threshold) & table.get("beyond_chance", True)]
     if poor.empty:
         return None
     worst = ", ".join(
         f"'{name}' ({size:.2f})" if np.isfinite(size) else f"'{name}' (no overlap)"
-        for name, size in poor.head(3).items()
+        for name, size in poor.sort_values(ascending=False, kind="stable").head(3).items()
     )
     return (
-        f"Balance is poor on {len(poor):,} of {counted(len(table), 'covariate')}: after matching, "
+        f"Balance is poor on {len(poor):,} of {counted(len(table), noun)}: after matching, "
         f"the groups' means still differ by more than {threshold:g} standard deviations"
         f"{', most on' if len(poor) > 3 else ' on'} {worst}. The estimate may be biased. "
         "Try a caliper, exact matching on these covariates, or another score."

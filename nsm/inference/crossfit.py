@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import nnls
 
 from nsm.errors import NsmError
 from nsm.inference.learners import Learner, Rows
@@ -21,16 +22,18 @@ class OutcomeFit:
     Attributes:
         prediction: (n,).
         variants: (n, v), the predictions that were blended.
+        shares: (v,) their weights in the blend.
         by_fold: (n, folds), each fold's model on all rows; no columns without averaging.
     """
 
     prediction: np.ndarray
     variants: np.ndarray
+    shares: np.ndarray
     by_fold: np.ndarray
 
     @classmethod
     def constant(cls, rows: int, value: float = 0.0) -> "OutcomeFit":
-        return cls(np.full(rows, value), np.empty((rows, 0)), np.empty((rows, 0)))
+        return cls(np.full(rows, value), np.empty((rows, 0)), np.empty(0), np.empty((rows, 0)))
 
 
 def cross_fit(
@@ -77,17 +80,16 @@ def cross_fit(
         variants[outside] = stacked[:, outside].mean(axis=0)
     if not np.isfinite(variants).all():
         raise NsmError("The outcome model predicted values that are not finite. Try adjust='auto'.")
-    blend = _blend(variants[members], y[members])
-    prediction = variants @ blend
-    # The variants' plain variance is then sum_j blend_j (variant_j - prediction)^2.
-    variants = prediction[:, None] + (variants - prediction[:, None]) * np.sqrt(width * blend)
-    return OutcomeFit(prediction, variants, (stacked @ blend).T)
+    # A little of a poor learner lowers the squared error as shrinkage does, and adds its bias.
+    shares = blend(variants[members], y[members]) ** 2
+    shares /= shares.sum()
+    return OutcomeFit(variants @ shares, variants, shares, (stacked @ shares).T)
 
 
-def _blend(variants: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """The mix of one or two variants with the least held-out squared error."""
-    if variants.shape[1] == 1:
-        return np.ones(1)
-    gap = variants[:, 0] - variants[:, 1]
-    share = np.clip((y - variants[:, 1]) @ gap / (gap @ gap + 1e-300), 0, 1)
-    return np.array([share, 1 - share])
+def blend(variants: np.ndarray, y: np.ndarray) -> np.ndarray:
+    """Each of the ``variants`` (n, v) gets its share of the mix with the least squared error."""
+    errors = variants - y[:, None]
+    errors /= np.linalg.norm(errors, axis=0).min() or 1.0
+    # Scaled to sum to 1, the least |errors @ s|^2 + (sum(s) - 1)^2 solves the constrained problem.
+    shares = nnls(np.vstack([errors, np.ones(errors.shape[1])]), np.r_[np.zeros(len(y)), 1])[0]
+    return shares / shares.sum()

@@ -10,6 +10,7 @@ from scipy import stats
 
 from nsm.inference.comparison import Comparison
 from nsm.inference.crossfit import OutcomeFit
+from nsm.inference.model_variance import model_variance
 from nsm.inference.variance import Variance
 
 
@@ -73,7 +74,7 @@ class Estimator:
             remainder = effects - self.modelled_effect[comparison.focal]
             unexplained = min(effects, remainder, key=np.var)
         value, freedom = self.variance.of_mean(comparison, unexplained, self.residuals)
-        value += sum(self._model_variance(comparison, group) for group in self.fits)
+        value += sum(model_variance(comparison, g, fit, value) for g, fit in self.fits.items())
         return interval(float(comparison.mean(effects)), value, freedom, level)
 
     def means(self, comparison: Comparison) -> tuple[float, float]:
@@ -91,20 +92,8 @@ class Estimator:
             slopes[0] * outcomes[0] + slopes[1] * outcomes[1],
             self.residuals * np.where(comparison.treated, slopes[0], -slopes[1]),
         )
-        variance += sum(self._model_variance(comparison, g) * slopes[not g] ** 2 for g in self.fits)
+        variance += sum(
+            model_variance(comparison, group, fit, variance, slopes[not group])
+            for group, fit in self.fits.items()
+        )
         return interval(value, variance, freedom, level)
-
-    def _model_variance(self, comparison: Comparison, group: bool) -> float:
-        """The correction's own uncertainty, which matters when matching leaves it much to do."""
-        fit, imputed = self.fits[group], comparison.treated[comparison.focal] != group
-
-        def corrections(predictions: np.ndarray) -> np.ndarray:
-            gaps = predictions[comparison.focal] - comparison.matched_mean(predictions)
-            return comparison.mean(gaps * imputed[:, None])
-
-        folds, variance = fit.by_fold.shape[1], 0.0
-        if folds:
-            variance += (folds - 1) * corrections(fit.by_fold).var()  # the jackknife
-        if fit.variants.shape[1] > 1:
-            variance += corrections(fit.variants).var()
-        return float(variance)

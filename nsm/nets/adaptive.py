@@ -48,7 +48,7 @@ class AdaptiveNet(Resizable, ScoreNet):
             for wide or sparse data.
     """
 
-    accepts_sparse = True
+    accepts_sparse = takes_flat_rows = True
 
     fold_losses: Tensor  # (3, members) running held-out count, loss and squared loss
     moments: Tensor  # running second moments of (first layers, components, 1)
@@ -174,6 +174,16 @@ class AdaptiveNet(Resizable, ScoreNet):
         score = self.score(x)
         return score, score[:, 0]
 
+    def held_out_logit(self, x: Tensor, keys: Tensor) -> Tensor:
+        """Each training row's logit from the member that never saw it. ``keys`` are row keys."""
+        members = self._chosen_members
+        logits = self._logits(self._first_layer(x, self._weights(members))[0], members)
+        return logits.gather(0, self._fold_of(keys)[None])[0]
+
+    def _fold_of(self, keys: Tensor) -> Tensor:
+        # Knuth's multiplicative hash, so that a periodic file does not line up with the folds.
+        return (keys * 2654435761 >> 16) % self.folds
+
     @torch.no_grad()
     def first_layer_axes(self) -> Tensor:
         """The main directions of the chosen first layers, as orthogonal rows: (d, basis width).
@@ -202,8 +212,7 @@ class AdaptiveNet(Resizable, ScoreNet):
         if self.row_keys is not None:
             self.row_keys = self.row_keys.to(rows.device)
             rows = self.row_keys[rows]
-        # Knuth's multiplicative hash, so that a periodic file does not line up with the folds.
-        fold = (rows * 2654435761 >> 16) % self.folds
+        fold = self._fold_of(rows)
         held_out = (
             fold == torch.arange(len(logits), device=rows.device)[:, None] % self.folds
         ).float()

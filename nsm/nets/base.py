@@ -1,10 +1,13 @@
 """The interface between an architecture and the rest of the package."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import ClassVar
 
 from torch import Tensor, nn
 from torch.nn import functional
+
+from nsm.types import Part
 
 
 class ScoreNet(nn.Module, ABC):
@@ -21,6 +24,8 @@ class ScoreNet(nn.Module, ABC):
     #: ``loss``, and the network is cross-fitted in ``outcome_folds`` copies.
     needs_outcome: ClassVar[bool] = False
     outcome_folds: int = 3
+    #: If false, and the only covariate is an array or images, ``x`` comes as ``(n, *shape)``.
+    takes_flat_rows: ClassVar[bool] = False
     #: What results call matching on this network's score.
     score_name: str = "nn_layer1"
     #: The size of the whole training split. It is set before ``adapt``, and again on resuming.
@@ -28,6 +33,8 @@ class ScoreNet(nn.Module, ABC):
     #: Indexed by ``rows``, numbers that do not depend on the file's order, for assigning folds.
     #: None if the row numbers themselves serve.
     row_keys: Tensor | None = None
+    #: Where each block of covariates lies in a row; ordinary columns are called ``""``.
+    layout: Mapping[str, Part] = {}
 
     @abstractmethod
     def forward(self, x: Tensor) -> Tensor:
@@ -36,6 +43,22 @@ class ScoreNet(nn.Module, ABC):
     @abstractmethod
     def score(self, x: Tensor) -> Tensor:
         """The balancing score: ``(n, columns) -> (n, score width)``."""
+
+    def set_layout(self, layout: Mapping[str, Part]) -> None:
+        """Called once the network is built, before it is adapted or its weights are loaded."""
+        self.layout = layout
+
+    def split(self, x: Tensor) -> dict[str, Tensor]:
+        """Each block of a batch by name, as ``(n, *shape)``."""
+        rows = x.to_dense().flatten(1)
+        return {n: rows[:, p.start : p.stop].unflatten(1, p.shape) for n, p in self.layout.items()}
+
+    def shaped(self, x: Tensor) -> Tensor:
+        """A batch of flat rows, as this network takes them."""
+        shapes = [part.shape for part in self.layout.values()]
+        if self.takes_flat_rows or len(shapes) != 1 or len(shapes[0]) == 1:
+            return x
+        return x.to_dense().unflatten(1, shapes[0])
 
     def score_and_logit(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Both at once. Override it if they share work that is worth doing only once."""

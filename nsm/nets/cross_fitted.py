@@ -18,7 +18,7 @@ class CrossFitted(ScoreNet):
     need not be comparable, so units are matched within their fold.
     """
 
-    needs_outcome = True
+    needs_outcome = takes_flat_rows = True
     multipliers: Tensor
 
     def __init__(self, net: ScoreNet, in_features: int) -> None:
@@ -42,7 +42,11 @@ class CrossFitted(ScoreNet):
     def score_and_logit(self, x: Tensor) -> tuple[Tensor, Tensor]:
         fold = self.fold(x)
         present = fold.unique().tolist() or [0]
-        parts = [self.copies[number].score_and_logit(x[fold == number]) for number in present]
+        parts = [
+            member.score_and_logit(member.shaped(x[fold == number]))
+            for number in present
+            for member in [self.copies[number]]
+        ]
         place = fold.argsort(stable=True).argsort()
         score, logit = (torch.cat(outputs)[place] for outputs in zip(*parts, strict=True))
         return score, logit
@@ -58,7 +62,9 @@ class CrossFitted(ScoreNet):
         for member, own in self._training_rows(x):
             if own.any():
                 own_targets = {name: values[own] for name, values in targets.items()}
-                losses.append(member.loss(x[own], treatment[own], rows[own], **own_targets))
+                losses.append(
+                    member.loss(member.shaped(x[own]), treatment[own], rows[own], **own_targets)
+                )
             else:  # DDP needs a gradient for every weight
                 losses += [0 * torch.stack([w.sum() for w in member.parameters()]).sum()]
         return torch.stack(losses).mean()
@@ -68,7 +74,9 @@ class CrossFitted(ScoreNet):
             member.n_training_rows = round(self.n_training_rows * float(own.float().mean()))
             member.row_keys = self.row_keys
             if own.any() and type(member).adapt is not ScoreNet.adapt:
-                member.adapt(x[own], treatment[own], **{k: v[own] for k, v in targets.items()})
+                member.adapt(
+                    member.shaped(x[own]), treatment[own], **{k: v[own] for k, v in targets.items()}
+                )
 
     def after_step(self, learning_rate: float) -> None:
         for member in self.copies:

@@ -27,7 +27,7 @@ class DragonNet(ScoreNet):
         folds: For cross-fitting. Units are matched within their fold.
     """
 
-    needs_outcome = True
+    needs_outcome = takes_flat_rows = True
     score_name = "dragonnet"
     centre: Tensor  # (in_features + 1,), the outcome's last
     scale: Tensor

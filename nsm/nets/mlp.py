@@ -19,6 +19,8 @@ class MLP(ScoreNet):
             balancing score.
     """
 
+    takes_flat_rows = True
+
     def __init__(
         self, in_features: int, *, hidden: Sequence[int] = (5, 100, 100), score_layer: int = 1
     ) -> None:

@@ -29,11 +29,24 @@ class FlowStep:
 
 @dataclass(frozen=True, eq=False)
 class ReportTable:
-    """A further table. Its index is shown unless it merely numbers the rows."""
+    """A further table. Its index is shown unless it merely numbers the rows.
+
+    A ``folded`` one comes last, closed until the reader opens it.
+    """
 
     title: str
     table: pd.DataFrame
     caption: str = ""
+    folded: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class BlockBalance:
+    """The balance table of a text, images, an array or codes, whose rows are each a ``noun``."""
+
+    label: str
+    noun: str
+    balance: pd.DataFrame
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -42,6 +55,7 @@ class ReportContent:
 
     Attributes:
         balance: the result of `nsm.diagnostics.balance_table`.
+        blocks: that of covariates other than ordinary columns.
         treated: (n,) mask.
         weights: (n,), zero for unmatched units.
         propensity: (n,) probabilities.
@@ -69,3 +83,4 @@ class ReportContent:
     methods: str = ""
     settings: Mapping[str, object] = field(default_factory=dict)
     versions: Mapping[str, str] = field(default_factory=dict)
+    blocks: Sequence[BlockBalance] = ()

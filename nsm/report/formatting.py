@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
 
 import numpy as np
@@ -12,7 +12,7 @@ from rich.cells import cell_len
 
 from nsm.diagnostics.wording import SMD_THRESHOLD
 from nsm.errors import counted
-from nsm.report.content import ReportContent
+from nsm.report.content import BlockBalance, ReportContent
 
 ABSENT = "-"
 # Control characters break XML and terminals; direction overrides would reverse nearby numbers.
@@ -61,6 +61,14 @@ def number(value: float | None, decimals: int | None = None) -> str:
     if decimals > 8 or abs(value) >= 1e15:
         return f"{value:.2e}"
     return f"{value:z,.{decimals}f}"
+
+
+def to_precision(value: float, se: float) -> str:
+    """Rounded where the standard error has its second digit."""
+    if not (0 < se < math.inf and math.isfinite(value)):
+        return number(value)
+    decimals = 1 - math.floor(math.log10(se))
+    return number(round(value, decimals), max(decimals, 0))
 
 
 def _decimals(value: float, digits: int) -> int:
@@ -136,15 +144,29 @@ def balance_grid(balance: pd.DataFrame, *, brief: bool = False) -> Grid:
     )
 
 
-def balance_sentence(balance: pd.DataFrame) -> str:
+def balance_sentence(balance: pd.DataFrame, noun: str = "covariate") -> str:
     before, after = (
         int((balance[column].abs() <= SMD_THRESHOLD).sum())
         for column in ("smd_before", "smd_after")
     )
     return (
         f"After matching, the standardised mean difference (SMD) is within {SMD_THRESHOLD:g} for "
-        f"{after:,} of {counted(len(balance), 'covariate')}, against {before:,} before matching."
+        f"{after:,} of {counted(len(balance), noun)}, against {before:,} before matching."
     )
+
+
+def block_summary(block: BlockBalance, rows: int) -> tuple[str, Grid]:
+    """A sentence on the whole block, and its least balanced rows."""
+    before, after = (
+        block.balance[column].abs().replace(np.inf, np.nan).mean()
+        for column in ("smd_before", "smd_after")
+    )
+    sentence = (
+        f"{balance_sentence(block.balance, block.noun)} The mean absolute SMD went from "
+        f"{before:.3f} to {after:.3f}. The least balanced:"
+    )
+    grid = balance_grid(worst_first(block.balance).head(rows), brief=True)
+    return sentence, replace(grid, header=[block.noun.capitalize(), *grid.header[1:]])
 
 
 def frame_grid(frame: pd.DataFrame) -> Grid:

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _OPEN_ROWS = 30
+_BLOCK_ROWS = 10
 _FOLDED_ROWS = 470
 
 
@@ -25,6 +26,7 @@ def render_report(content: ReportContent) -> str:
     return _render(
         "report.html.j2",
         content,
+        _BLOCK_ROWS,
         figures=_figures(content),
         balance=formatting.balance_grid(balance.iloc[:_OPEN_ROWS]),
         more_balance=formatting.balance_grid(balance.iloc[_OPEN_ROWS : _OPEN_ROWS + _FOLDED_ROWS]),
@@ -36,10 +38,15 @@ def render_report(content: ReportContent) -> str:
 def render_fragment(content: ReportContent) -> str:
     """A short summary without plots, for ``_repr_html_``. It leaves the notebook's style alone."""
     worst = formatting.worst_first(content.balance).head(SUMMARY_COVARIATES)
-    return _render("fragment.html.j2", content, balance=formatting.balance_grid(worst, brief=True))
+    return _render(
+        "fragment.html.j2",
+        content,
+        SUMMARY_COVARIATES,
+        balance=formatting.balance_grid(worst, brief=True),
+    )
 
 
-def _render(template: str, content: ReportContent, **parts: object) -> str:
+def _render(template: str, content: ReportContent, block_rows: int, **parts: object) -> str:
     return (
         _environment()
         .get_template(template)
@@ -48,6 +55,7 @@ def _render(template: str, content: ReportContent, **parts: object) -> str:
             effects=formatting.effects_grid(content),
             flow=formatting.flow_grid(content),
             balance_sentence=formatting.balance_sentence(content.balance),
+            blocks=[(b.label, *formatting.block_summary(b, block_rows)) for b in content.blocks],
             **parts,
         )
     )

@@ -4,11 +4,12 @@ import textwrap
 
 from rich.cells import cell_len
 
-from nsm.report.content import ReportContent
+from nsm.report.content import BlockBalance, ReportContent
 from nsm.report.formatting import (
     Grid,
     balance_grid,
     balance_sentence,
+    block_summary,
     effects_grid,
     flow_grid,
     printable,
@@ -29,12 +30,18 @@ def render_text(content: ReportContent) -> str:
         *(_wrap(f"Warning: {warning}") for warning in content.warnings),
         _table(effects_grid(content)),
         _table(flow_grid(content)),
-        _wrap(f"{balance_sentence(content.balance)} The least balanced:"),
+        _wrap(f"{balance_sentence(content.balance)} The least balanced:") if len(worst) else "",
         _table(balance_grid(worst, brief=True)),
+        *(_block(block) for block in content.blocks),
         "\n".join(_wrap(f"{label}: {show(value)}") for label, value in content.facts.items()),
         "\n".join(_wrap(f"Note: {note}") for note in content.notes),
     ]
     return "\n\n".join(filter(None, blocks))
+
+
+def _block(block: BlockBalance) -> str:
+    sentence, grid = block_summary(block, SUMMARY_COVARIATES)
+    return f"{_wrap(f'{block.label}: {sentence}')}\n\n{_table(grid)}"
 
 
 def _wrap(text: str) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 
 from nsm.data.cohort import Cohort
 from nsm.defaults import Defaults
+from nsm.matching import Matches
 from nsm.types import Matrix
 
 if TYPE_CHECKING:
@@ -34,6 +35,9 @@ class Scores:
         linear_form: From a slice or array of rows to their linear form, if the score has one.
         folds: (n,) codes of a cross-fitted score. Units are matched only within a fold.
         notes, warnings: Sentences for the user.
+        k: The number of matches that the score chose, if it did.
+        locality: 0 to 1, how far its neighbours are those in the cohort's components.
+        held_out_logit: From rows to their logits by a model that never saw them.
     """
 
     score: Matrix
@@ -42,10 +46,27 @@ class Scores:
     folds: np.ndarray | None = None
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    k: int | None = None
+    locality: float = 0.0
+    held_out_logit: Callable[[np.ndarray], np.ndarray] | None = None
 
 
 #: Scores any cohort with the columns that it was fitted on.
 FittedScore = Callable[[Cohort], Scores]
+
+
+class Trials(NamedTuple):
+    """Trial matches.
+
+    Attributes:
+        match: From the score of some rows, those rows and k, to their matches.
+        ks: The numbers of matches to choose from.
+        allows_wide: Whether the method can match on hundreds of columns.
+    """
+
+    match: Callable[[np.ndarray, np.ndarray, int], Matches]
+    ks: list[int]
+    allows_wide: bool
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,18 +75,18 @@ class ScoreContext:
 
     Attributes:
         network, checkpoint: The user's architecture, or trained network.
-        trial_weights: From a score and the treatment of some rows to the weights of a match.
+        trials: For choosing among candidate scores.
         outcome: (n,), for a score or a network that declares that it needs it.
-        predict_outcomes: Cross-fitted predictions, (n,), for each group that the estimand imputes.
+        predict_outcomes: From the logit, to cross-fitted predictions (n,) for each imputed group.
     """
 
     seed: int
     defaults: Defaults
     network: "Network" = None
     checkpoint: "FittedNetwork | None" = None
-    trial_weights: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None
+    trials: Trials | None = None
     outcome: np.ndarray | None = None
-    predict_outcomes: Callable[[], list[np.ndarray]] | None = None
+    predict_outcomes: Callable[[np.ndarray | None], list[np.ndarray]] | None = None
 
 
 class Scorer(ABC):

@@ -27,7 +27,9 @@ class Double(Neural):
                 raise NsmError("score='double' scores only its own study. Use {match: ...}.")
             scores = neural(of)
             spread = _PROGNOSTIC_WEIGHT * float(np.sqrt(scores.score.var(axis=0).sum()))
-            prognostic = np.column_stack([column - column.mean() for column in predict()])
+            prognostic = np.column_stack(
+                [column - column.mean() for column in predict(scores.logit)]
+            )
             prognostic *= spread / max(float(np.sqrt(prognostic.var(axis=0).sum())), 1e-300)
             return replace(scores, score=np.column_stack([scores.score, prognostic]))
 

@@ -12,6 +12,8 @@ from nsm.scores.base import FittedScore, LinearForm, ScoreContext, Scorer, Score
 from nsm.threads import for_blocks
 from nsm.types import Matrix
 
+_ROWS_TO_LOOK_FOR_COPIES = 50_000
+
 
 @dataclass(frozen=True)
 class LinearScore:
@@ -65,3 +67,16 @@ class LinearScorer(Scorer):
             return Scores(values, logit, form if self.has_bounds else None)
 
         return score
+
+
+def first_copies(x: Matrix) -> np.ndarray:
+    """(n,) the first row equal to each.
+
+    Rounding depends on a row's place in its batch, and would otherwise decide between ties.
+    """
+    key = LinearScore(np.random.default_rng(0).uniform(1, 2, (2, x.shape[1])))
+    sample = key(x[:_ROWS_TO_LOOK_FOR_COPIES])[:, 0]
+    if len(np.unique(sample)) == len(sample):
+        return np.arange(x.shape[0])
+    _, first, copy_of = np.unique(key(x) @ [1, 1j], return_index=True, return_inverse=True)
+    return first[copy_of]

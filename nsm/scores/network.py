@@ -14,14 +14,14 @@ from nsm.data.loaders import as_tensor
 from nsm.errors import recorded_warnings
 from nsm.nets import AdaptiveNet, ScoreNet
 from nsm.scores.base import FittedScore, LinearForm, ScoreContext, Scores
-from nsm.scores.linear import LinearScore
+from nsm.scores.linear import first_copies
 from nsm.training.embedding import embed, folds_of
 from nsm.training.networks import is_default_network, network_factory
 from nsm.training.recipe import Recipe
 from nsm.types import Matrix
 
-_ROWS_TO_LOOK_FOR_COPIES = 50_000
-_FIRST_LAYER = "The score here is the network's first layer."
+_ROWS_PER_BATCH = 1024
+_LINEAR_MAP = "The bounds need a linear map, so they use the one that feeds the network's logit."
 
 
 def fit_network(cohort: Cohort, context: ScoreContext) -> FittedScore:
@@ -52,7 +52,10 @@ def fit_network(cohort: Cohort, context: ScoreContext) -> FittedScore:
             )
         has_form = isinstance(net, AdaptiveNet) or net.score_weights() is not None
         form = partial(_linear_form, net, x) if has_form else None
-        return Scores(values, logit, form, folds_of(net, x), notes, tuple(doubts))
+        scores = Scores(values, logit, form, folds_of(net, x), notes, tuple(doubts))
+        if isinstance(net, AdaptiveNet) and frozen is None and of is cohort:
+            return replace(scores, held_out_logit=partial(_held_out_logit, net, x))
+        return scores
 
     return score
 
@@ -77,15 +80,19 @@ def train_network(cohort: Cohort, context: ScoreContext) -> ScoreNet:
 
 def scores_of(net: ScoreNet, x: Matrix) -> tuple[np.ndarray, np.ndarray]:
     """The score (n, d) and the logit (n,), in float64. Equal rows of ``x`` get equal values."""
-    # Rounding depends on a row's place in its batch, and would otherwise decide between ties.
-    key = LinearScore(np.random.default_rng(0).uniform(1, 2, (2, x.shape[1])))
-    first_rows = key(x[:_ROWS_TO_LOOK_FOR_COPIES])[:, 0]
-    if len(np.unique(first_rows)) == len(first_rows):
-        score, logit = embed(net, x)
-        return score.astype(np.float64), logit.astype(np.float64)
-    _, first, copy_of = np.unique(key(x) @ [1, 1j], return_index=True, return_inverse=True)
-    score, logit = embed(net, x[first])
+    first, copy_of = np.unique(first_copies(x), return_inverse=True)
+    score, logit = embed(net, x if len(first) == x.shape[0] else x[first])
     return score[copy_of].astype(np.float64), logit[copy_of].astype(np.float64)
+
+
+@torch.no_grad()
+def _held_out_logit(net: AdaptiveNet, x: Matrix, rows: np.ndarray) -> np.ndarray:
+    batches = np.array_split(rows, 1 + len(rows) // _ROWS_PER_BATCH)
+    logits = [
+        net.held_out_logit(as_tensor(x[part], keep_sparse=True), torch.as_tensor(part))
+        for part in batches
+    ]
+    return torch.cat(logits).double().numpy()
 
 
 def _is_reversed(logit: np.ndarray, treated: np.ndarray) -> bool:
@@ -99,11 +106,11 @@ def _linear_form(net: ScoreNet, x: Matrix, rows: np.ndarray | slice) -> LinearFo
     weights = net.first_layer_axes() if isinstance(net, AdaptiveNet) else net.score_weights()
     matrix = torch.as_tensor(weights).detach().cpu().double().numpy()
     if not isinstance(net, AdaptiveNet) or net.basis.is_linear:
-        return LinearForm(x[rows], matrix, (_FIRST_LAYER,))
+        return LinearForm(x[rows], matrix, (_LINEAR_MAP,))
     features = net.basis.features(as_tensor(x[rows]).to(net.first)).float().cpu().numpy()
     expanded = (
-        f"That layer is linear in {features.shape[1]:,} expanded features (piecewise-linear "
+        f"That map is linear in {features.shape[1]:,} expanded features (piecewise-linear "
         "pieces and products of the covariates), so the distances and bounds apply to those "
         "features and not to the covariates themselves."
     )
-    return LinearForm(features, matrix, (_FIRST_LAYER, expanded))
+    return LinearForm(features, matrix, (_LINEAR_MAP, expanded))

@@ -1,16 +1,16 @@
 """A network's balancing score: trained here, or frozen in a checkpoint."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from nsm.data.cohort import Cohort
-from nsm.data.ordering import thinned
-from nsm.diagnostics import imbalance
 from nsm.scores.base import FittedScore, ScoreContext, Scorer, Scores
+from nsm.scores.selection import select_score
 
-_TRIAL_ROWS = 50_000
-_LAYER_WEIGHTS = (1.0, 2.5, 0.0)
+#: From a cohort and the network's outputs on it, to what is matched on.
+Choice = Callable[[Cohort, Scores], Scores]
 _NETWORK = "a neural network trained to predict treatment"
 
 
@@ -29,59 +29,21 @@ class Neural(Scorer):
                 "matched within their fold, so no unit's own outcome trained the network that "
                 "chose its match"
             )
-        layer_weight, notes = self._layer_weight(own, cohort, context)
+        choose = self._choice(cohort, own, context)
+        return lambda of: choose(of, own if of is cohort else network(of))
 
-        def score(of: Cohort) -> Scores:
-            scores = own if of is cohort else network(of)
-            values = self._select(scores, layer_weight)
-            return replace(scores, score=values, notes=(*scores.notes, *notes))
-
-        return score
-
-    def _select(self, scores: Scores, layer_weight: float) -> np.ndarray:
-        return _weighted(scores.score, layer_weight)
-
-    def _layer_weight(
-        self, scores: Scores, cohort: Cohort, context: ScoreContext
-    ) -> tuple[float, tuple[str, ...]]:
-        """Weigh the first layer against the logit by the imbalance that a trial match leaves.
-
-        More dimensions give closer pairs, but on skewed covariates they favour typical controls.
-        """
-        score, trial = scores.score, context.trial_weights
-        leads_with_logit = score.shape[1] > 1 and np.array_equal(
-            score[:, 0], np.asarray(scores.logit)
-        )
+    def _choice(self, cohort: Cohort, scores: Scores, context: ScoreContext) -> Choice:
+        """The default network's score leads with its logit. Any other is used as it is."""
+        values = scores.score
+        has_parts = values.shape[1] > 1 and np.array_equal(values[:, 0], np.asarray(scores.logit))
         # A choice made on all folds would let each unit's outcome reach its own match.
-        if trial is None or not leads_with_logit or scores.folds is not None:
-            return 1.0, ()
-        rows = thinned(cohort.treatment, _TRIAL_ROWS)
-        x, treated = cohort.model_matrix[rows], cohort.treatment[rows]
-        weight = min(
-            _LAYER_WEIGHTS,
-            key=lambda each: imbalance(x, treated, trial(_weighted(score[rows], each), treated)),
-        )
-        note = (
-            f"The score is the network's logit and {score.shape[1] - 1} directions of its first "
-            f"layer and of the covariates, weighted by {weight:g}, which balanced best."
-            if weight
-            else "The score is the network's logit alone, which balanced better than with its "
-            "first layer."
-        )
-        return weight, (note,)
+        if context.trials is None or not has_parts or scores.folds is not None:
+            return lambda of, raw: raw
+        return select_score(cohort, scores, context, context.trials).apply
 
 
 class NeuralPropensity(Neural):
     description = "the logit of a neural network's propensity"
 
-    def _select(self, scores: Scores, layer_weight: float) -> np.ndarray:
-        return np.reshape(np.asarray(scores.logit), (-1, 1))
-
-    def _layer_weight(
-        self, scores: Scores, cohort: Cohort, context: ScoreContext
-    ) -> tuple[float, tuple[str, ...]]:
-        return 0.0, ()
-
-
-def _weighted(score: np.ndarray, weight: float) -> np.ndarray:
-    return np.column_stack([score[:, 0], score[:, 1:] * weight]) if weight else score[:, :1]
+    def _choice(self, cohort: Cohort, scores: Scores, context: ScoreContext) -> Choice:
+        return lambda of, raw: replace(raw, score=np.reshape(np.asarray(raw.logit), (-1, 1)))

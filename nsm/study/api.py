@@ -3,6 +3,9 @@
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from numpy.typing import ArrayLike
+
+from nsm.data.events import Codes
 from nsm.data.table import Table
 from nsm.progress import silence
 from nsm.registry import METHODS, SCORES
@@ -46,6 +49,12 @@ def match(
     network: "Network" = None,
     checkpoint: "StrPath | FittedNetwork | None" = None,
     defaults: Mapping[str, object] | None = None,
+    text: Any = None,
+    text_model: StrPath | None = None,
+    images: Any = None,
+    image_model: StrPath | None = None,
+    arrays: Mapping[str, ArrayLike] | None = None,
+    codes: Codes | Sequence[Codes] | None = None,
     drop_missing: bool = False,
     column_names: Sequence[str] | None = None,
     progress: bool = True,
@@ -82,11 +91,18 @@ def match(
         checkpoint: A run's folder or its ``.ckpt`` file. Its weights and encoder are used as they
             are, and the covariates are by default those that it was trained on.
         defaults: Overrides for the choices that depend on the data's size and width.
+        text: Columns of free text.
+        text_model: A sentence-transformers name or folder. By default n-grams serve.
+        images: Columns of paths to image files.
+        image_model: A transformers name or folder. By default the pixels serve, shrunk.
+        arrays: By name, ``(n, ...)`` numbers. They reach your own network in their shape, unscaled.
+        codes: Code histories, as ``nsm.Codes`` or a list of them.
         drop_missing: Drop the rows that lack the treatment or the outcome.
         column_names: For an array or a sparse matrix; by default ``x0``, ``x1`` and so on.
         progress: Whether to show progress bars.
     """
     table = Table.of(df, column_names)
+    table.attach(arrays, codes)
     in_sds, by_column = split_calipers(caliper)
     frozen = None
     if checkpoint is not None:
@@ -97,9 +113,16 @@ def match(
         treatment=table.adopt(treatment, "treatment"),
         treated_level=treated_level,
         outcome=table.adopt(outcome, "outcome"),
-        id=table.adopt(id, "id"),
+        id=table.adopt(table.linking_id if id is None else id, "id"),
         covariates=None if covariates is None else table.names(covariates),
         exclude=table.names(exclude),
+        text=table.names(text),
+        text_model=None if text_model is None else str(text_model),
+        images=table.names(images),
+        image_model=None if image_model is None else str(image_model),
+        links=table.links,
+        arrays=list(table.arrays),
+        codes=[each.options() for each in table.codes],
         score=None if table.names(score_columns) and score == "neural" else SCORES.name_of(score),
         score_columns=table.names(score_columns),
         network=network,

@@ -9,7 +9,10 @@ from scipy import sparse
 from scipy.special import expit
 
 from nsm import diagnostics
+from nsm.data.blocks.base import Block
 from nsm.data.ordering import thinned
+from nsm.diagnostics.chance import FALSE_ALARM_RATE, beyond_chance
+from nsm.diagnostics.wording import SMD_THRESHOLD
 from nsm.errors import counted
 from nsm.study.design import Design
 
@@ -24,14 +27,33 @@ class Assessment:
         self._treated, self._weights = design.cohort.treatment, design.matches.weights
 
     @cached_property
+    def block_balance(self) -> list[tuple[Block, pd.DataFrame]]:
+        groups, estimand = (self._treated, self._weights), self._settings.estimand
+        return [
+            (block, diagnostics.balance_table(x, *groups, names=names, estimand=estimand))
+            for block, (names, x) in self._cohort.terms
+        ]
+
+    @cached_property
     def balance(self) -> pd.DataFrame:
-        return diagnostics.balance_table(
-            self._cohort.covariates,
-            self._treated,
-            self._weights,
-            names=self._cohort.column_names(),
-            estimand=self._settings.estimand,
-        )
+        """With text, images, arrays or codes, a column ``block`` says whose each row is."""
+        if not any(block.label for block, _ in self.block_balance):
+            return self.block_balance[0][1]
+        return pd.concat(table.assign(block=block.label) for block, table in self.block_balance)
+
+    @cached_property
+    def imbalance_verdicts(self) -> list[tuple[Block, pd.DataFrame]]:
+        """For each block, ``smd_after``, and whether it is large and ``beyond_chance``."""
+        groups, terms, verdicts = (self._treated, self._weights), self._cohort.terms, []
+        for block, (names, x) in terms:
+            smd = diagnostics.standardised_differences(x, *groups, self._settings.estimand)
+            is_poor = np.abs(smd) > SMD_THRESHOLD
+            if is_poor.any():
+                is_poor &= beyond_chance(x, *groups, rate=FALSE_ALARM_RATE / len(terms))
+            verdicts.append(
+                (block, pd.DataFrame({"smd_after": smd, "beyond_chance": is_poor}, names))
+            )
+        return verdicts
 
     @cached_property
     def overlap(self) -> diagnostics.Overlap:
@@ -93,21 +115,18 @@ class Assessment:
         return result.table(), [*notes, *result.notes]
 
     def warnings(self) -> list[str]:
-        cohort, estimand, treated = self._cohort, self._settings.estimand, self._treated
-        smd = diagnostics.standardised_differences(
-            cohort.covariates, treated, self._weights, estimand
-        )
-        separating = diagnostics.separating_covariates(
-            cohort.covariates, treated, cohort.column_names()
-        )
+        treated = self._treated
+        separating = [
+            name
+            for _, (names, x) in self._cohort.terms
+            for name in diagnostics.separating_covariates(x, treated, names)
+        ]
         found = [
             *self._design.scores.warnings,
             diagnostics.separation_warning(separating),
             self._dropped_warning(),
             self._overlap_warning(),
-            diagnostics.balance_warning(
-                pd.DataFrame({"smd_after": smd}, index=cohort.column_names())
-            ),
+            *(diagnostics.balance_warning(t, noun=b.noun) for b, t in self.imbalance_verdicts),
             diagnostics.sample_size_warning(treated, self._weights),
         ]
         return [warning for warning in found if warning]
@@ -178,6 +197,14 @@ class Assessment:
             f"Matches differ by at most {width:g} on '{name}', in its own raw units."
             for name, width in s.column_calipers
         ]
+        for block, table in self.imbalance_verdicts:
+            excused = ((table["smd_after"].abs() > SMD_THRESHOLD) & ~table["beyond_chance"]).sum()
+            if excused:
+                whose = f" of '{block.label}'" if block.label else ""
+                notes.append(
+                    f"For {counted(excused, block.noun)}{whose} the SMD is above "
+                    f"{SMD_THRESHOLD:g}, but within what chance leaves in groups of these sizes."
+                )
         received = np.bincount(design.matches.unit)
         if short := int(((received > 0) & (received < (s.k or 1))).sum()):
             notes.append(f"Fewer than {s.k} matches were found for {counted(short, 'unit')}.")

@@ -12,6 +12,7 @@ import pandas as pd
 
 from nsm.data.roles import as_list
 from nsm.data.table import is_vector
+from nsm.diagnostics.confounding import RemainingBias, confounding_warning, remaining_bias
 from nsm.errors import NsmError, counted, listing
 from nsm.inference import Estimator, Interval, Outcome, Variance, sensitivity
 from nsm.inference.crossfit import MIN_ROWS
@@ -31,6 +32,7 @@ class Estimation:
     def __init__(self, design: Design, models: OutcomeModels) -> None:
         self._design, self._models = design, models
         self._estimators: dict[tuple[bytes, object], Estimator] = {}
+        self._checks: dict[tuple[bytes, object], list[RemainingBias]] = {}
 
     @cached_property
     def variance(self) -> Variance:
@@ -70,7 +72,8 @@ class Estimation:
         return Estimator(y, {}, residuals, self.variance)
 
     def _corrected(self, y: np.ndarray, adjust: object) -> Estimator:
-        fits, residuals = self._models.fits(y, adjust), np.zeros(len(y))
+        logit = self._design.logit
+        fits, residuals = self._models.fits(y, adjust, logit), np.zeros(len(y))
         for group, fit in fits.items():
             rows = self._design.cohort.treatment == group
             residuals[rows] = (y - fit.prediction)[rows]
@@ -90,6 +93,7 @@ class Estimation:
         name = design.settings.outcome if request.outcome is None else request.outcome
         asked = adjust if isinstance(adjust, str) else type(adjust).__name__
         doubts = self._doubts(outcome, main, plain, scales)
+        doubts += filter(None, [self._confounding(estimator, main)])
         if asked != "none" and not estimator.fits:
             doubts.append(
                 f"A group has under {MIN_ROWS} rows, too few for an outcome model, so the estimate "
@@ -117,6 +121,32 @@ class Estimation:
             scales=scales,
             warnings=tuple(doubts),
         )
+
+    def _confounding(self, estimator: Estimator, main: Interval) -> str | None:
+        y, treated = estimator.y, self._design.cohort.treatment
+        return confounding_warning(
+            self.remaining_bias(estimator),
+            main.se,
+            removed=float(y[treated].mean() - y[~treated].mean()) - main.estimate,
+            locality=self._design.scores.locality,
+        )
+
+    def remaining_bias(self, estimator: Estimator) -> list[RemainingBias]:
+        design, cohort, residual = self._design, self._design.cohort, estimator.y.copy()
+        for group, fit in estimator.fits.items():
+            residual -= np.where(cohort.treatment == group, fit.prediction, 0)
+        if (key := cache_key(residual, None)) not in self._checks:
+            self._checks[key] = remaining_bias(
+                cohort.model_matrix,
+                cohort.components,
+                cohort.treatment,
+                design.matches.weights,
+                residual,
+                estimand=design.settings.estimand,
+                locality=design.scores.locality,
+                seed=design.settings.seed,
+            )
+        return self._checks[key]
 
     def _doubts(
         self, outcome: Outcome, main: Interval, plain: Interval, scales: dict[str, Interval]

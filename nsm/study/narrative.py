@@ -10,7 +10,7 @@ from nsm.errors import counted, listing
 from nsm.inference import Variance
 from nsm.inference.sensitivity import Sensitivity
 from nsm.report.content import EffectRow, FlowStep, ReportTable
-from nsm.report.formatting import number
+from nsm.report.formatting import to_precision
 from nsm.study.assessment import FOCAL_NOUNS, Assessment
 from nsm.study.design import Design
 from nsm.study.effect import Effect, scale_label
@@ -21,7 +21,10 @@ _ESTIMANDS = {
     "atc": "average effect that treatment would have on the controls (ATC)",
     "ate": "average treatment effect (ATE)",
 }
-_MODELS = {"auto": "boosted trees on an additive regression", "linear": "linear regression"}
+_MODELS = {
+    "auto": "a blend of additive regression, boosted trees and projection pursuit",
+    "linear": "linear regression",
+}
 _LIBRARIES = (
     "numpy",
     "pandas",
@@ -51,10 +54,13 @@ def answer(design: Design, effect: Effect | None, quantity: str = "") -> str:
         return f"There are {who}. No effect is estimated here."
     verb = "would change" if s.estimand == "atc" else "changes"
     verdict = ", which includes no effect" if effect.ci_low <= 0 <= effect.ci_high else ""
+    value, low, high = (
+        to_precision(v, effect.se) for v in (effect.estimate, effect.ci_low, effect.ci_high)
+    )
     return (
         f"Among the {who}, treatment {verb} {quantity}'{effect.outcome}' by an estimated "
-        f"{number(effect.estimate)} on average ({100 * effect.level:g}% confidence interval "
-        f"{number(effect.ci_low)} to {number(effect.ci_high)}{verdict}), provided that the "
+        f"{value} on average ({100 * effect.level:g}% confidence interval "
+        f"{low} to {high}{verdict}), provided that the "
         "covariates capture all confounding."
     )
 
@@ -108,8 +114,12 @@ def methods(
     s = design.settings
     sentences = [
         f"To estimate the {_ESTIMANDS[s.estimand]}, we used {design.description}.",
-        f"Balance was assessed on {counted(len(design.settings.covariates or ()), 'covariate')}.",
     ]
+    for block, (names, _) in design.cohort.terms:
+        coded = " (each dummy and each flag of missing values counts as one)"
+        coded *= len(names) != len(block.columns)
+        assessed = f"Balance was assessed on {counted(len(names), 'covariate')}{coded}."
+        sentences.append(block.description if block.label else assessed)
     if s.trim:
         sentences.append("Units outside the common support of the propensity were left out.")
     if s.exact:
@@ -167,3 +177,16 @@ def sensitivity_tables(result: Sensitivity, effect: Effect) -> Sequence[ReportTa
         table = result.rosenbaum.rename(columns={"p_low": "Lowest p", "p_high": "Highest p"})
         tables.append(ReportTable("Rosenbaum bounds", table, caption))
     return tables if e_values.notna().all(axis=None) else tables[1:]
+
+
+def bounds_table(bounds: pd.DataFrame, notes: Sequence[str]) -> ReportTable:
+    """The paper's upper bounds are for populations, so a sample's needs the error term."""
+    table, notes = bounds.copy(), [note for note in notes if "exceeds its upper bound" not in note]
+    if "Upper bound" in table:
+        upper = table["Upper bound"] + table["Unexplained"] * table.index.str.contains("MMD")
+        table["Upper bound"] = upper.where(upper >= table["In the covariates"] * (1 - 1e-9))
+        notes.append(
+            "The MMD's upper bound includes the unexplained part. Wasserstein's is left out where "
+            "sampling noise or the data's shape voids it."
+        )
+    return ReportTable("The paper's distances and bounds", table, " ".join(notes), folded=True)

@@ -14,7 +14,8 @@ from nsm.data.table import is_vector
 from nsm.data.values import counting_rows_of, outcome_values
 from nsm.errors import NsmError
 from nsm.inference.crossfit import OutcomeFit, cross_fit
-from nsm.inference.learners import additive, learner_for
+from nsm.inference.ensemble import Ensemble, with_summaries
+from nsm.inference.learners import learner_of, linear
 from nsm.study.settings import Settings
 from nsm.types import Column
 
@@ -38,6 +39,11 @@ class OutcomeModels:
         self._cohort, self._settings = cohort, settings
         self._fits: dict[tuple[bytes, object], dict[bool, OutcomeFit]] = {}
         self._columns: dict[Column, np.ndarray] = {}
+
+    def _ensemble(self, logit: np.ndarray | None) -> Ensemble:
+        cohort, settings = self._cohort, self._settings
+        x, summaries = with_summaries(cohort.model_matrix, logit)
+        return Ensemble(x, summaries, cohort.treatment, settings.chosen, settings.seed)
 
     def values(self, outcome: Any) -> np.ndarray:
         """The outcome, from a column's name or from one value for each input row: (n,)."""
@@ -93,27 +99,34 @@ class OutcomeModels:
                     "covariate and match again."
                 )
 
-    def fits(self, y: np.ndarray, adjust: Any) -> dict[bool, OutcomeFit]:
-        """The cross-fitted model of each group that the estimand has to impute."""
+    def fits(self, y: np.ndarray, adjust: Any, logit: np.ndarray | None) -> dict[bool, OutcomeFit]:
+        """The cross-fitted model of each group that the estimand has to impute.
+
+        A study has one ``logit``, so it is no part of the cache's key.
+        """
         cohort, settings, key = self._cohort, self._settings, cache_key(y, adjust)
         if key not in self._fits:
-            chosen = settings.chosen
+            chosen, x = settings.chosen, cohort.model_matrix
+            learner = linear if isinstance(adjust, str) else learner_of(adjust)
+            if isinstance(adjust, str) and adjust == "auto":
+                ensemble = self._ensemble(logit if chosen.outcome_logit else None)
+                x, learner = ensemble.x, ensemble.stacked
             fit = partial(
                 cross_fit,
-                learner=learner_for(adjust, chosen),
+                learner=learner,
                 seed=settings.seed,
                 folds=chosen.outcome_folds,
                 averaging=chosen.outcome_averaging,
             )
             self._fits[key] = {
-                group: fit(cohort.model_matrix, y, cohort.treatment == group)
+                group: fit(x, y, cohort.treatment == group)
                 for group in IMPUTED_GROUPS[settings.estimand]
             }
         return self._fits[key]
 
-    def predictions(self) -> list[np.ndarray]:
+    def predictions(self, logit: np.ndarray | None) -> list[np.ndarray]:
         """Of the study's own outcome, by the default model."""
-        fits = self.fits(self.values(self._settings.outcome), "auto")
+        fits = self.fits(self.values(self._settings.outcome), "auto", logit)
         return [fit.prediction for fit in fits.values()]
 
     def modelled_effect(self, y: np.ndarray, fits: dict[bool, OutcomeFit]) -> np.ndarray:
@@ -123,15 +136,15 @@ class OutcomeModels:
         ((group, fit),) = fits.items()
         rows = np.flatnonzero(self._cohort.treatment != group)
         gaps = (y - fit.prediction)[rows] * (-1 if group else 1)
-        x, everyone = self._cohort.model_matrix[rows], np.ones(len(rows), bool)
+        ensemble = self._ensemble(None)
+        x, everyone = ensemble.x[rows], np.ones(len(rows), bool)
         effects = np.zeros(len(y))
         chosen = self._settings.chosen
-        learner = partial(additive, wide=chosen.outcome_screening)
         effects[rows] = cross_fit(
             x,
             gaps,
             everyone,
-            learner,
+            ensemble.additive,
             seed=self._settings.seed,
             folds=min(3, chosen.outcome_folds),
             averaging=chosen.outcome_averaging,

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from itertools import filterfalse
 from typing import TYPE_CHECKING
 
@@ -13,9 +12,10 @@ from nsm.data.from_table import build_cohort, complete_rows, unusable_covariates
 from nsm.data.roles import check_columns
 from nsm.data.table import Table
 from nsm.defaults import Defaults, Shape, matches_per_unit
-from nsm.errors import NsmError, listing
-from nsm.matching import match_units
+from nsm.errors import NsmError, listing, recorded_warnings
+from nsm.matching import Matches, match_units
 from nsm.scores import ScoreContext
+from nsm.scores.base import Trials
 from nsm.study import narrative, store
 from nsm.study.assessment import Assessment
 from nsm.study.design import make_design, pool_size
@@ -25,6 +25,8 @@ from nsm.study.settings import Settings
 
 if TYPE_CHECKING:
     from nsm.training.fitted import FittedNetwork
+
+_FEWER_MATCHES = (1, 2, 3, 5)
 
 
 def run_study(
@@ -43,8 +45,9 @@ def run_study(
         return Defaults.choose(shape, int(treated.sum()), pool).overridden(overrides)
 
     kept, on_dropping = complete_rows(table, settings)
-    cohort, defaults = build_cohort(table, settings, kept, choose)
-    settings = replace(settings, defaults=defaults, k=settings.k or _default_k(cohort, settings))
+    with recorded_warnings() as on_encoding:
+        cohort, defaults = build_cohort(table, settings, kept, choose)
+    settings = replace(settings, defaults=defaults)
     models, scorer = OutcomeModels(cohort, settings), settings.scorer()
 
     # What would be refused later is refused before a network trains.
@@ -52,19 +55,22 @@ def run_study(
     for name, _ in settings.column_calipers:
         cohort.numbers(name, "caliper")
 
+    trials = _trials(cohort, settings)
     context = ScoreContext(
         seed=settings.seed,
         defaults=defaults,
         network=settings.network,
         checkpoint=checkpoint,
-        trial_weights=partial(_trial_weights, settings),
+        trials=trials,
         outcome=outcome if scorer.needs_outcome or scorer.is_neural else None,
         predict_outcomes=models.predictions if scorer.needs_outcome else None,
     )
-    design = make_design(cohort, settings, scorer, scorer.fit(cohort, context)(cohort))
+    scores = scorer.fit(cohort, context)(cohort)
+    settings = replace(settings, k=settings.k or scores.k or max(trials.ks))
+    design = make_design(cohort, settings, scorer, scores)
     assessment = Assessment(design)
     record = store.Record(
-        [*warnings, *on_dropping, *assessment.warnings()],
+        list(dict.fromkeys([*warnings, *on_dropping, *on_encoding, *assessment.warnings()])),
         [*notes, *assessment.notes()],
         narrative.versions(),
     )
@@ -75,6 +81,11 @@ def _with_covariates(
     table: Table, s: Settings, checkpoint: "FittedNetwork | None"
 ) -> tuple[Settings, list[str], list[str]]:
     """The settings with their covariates listed, and warnings and notes on those left out."""
+    trained_on = []
+    if checkpoint is not None:
+        own = checkpoint.roles_in(table, s)
+        trained_on = own.pop("covariates")
+        s = replace(s, **{role: getattr(s, role) or value for role, value in own.items()})
     chosen, warnings, notes = s.choose_covariates(table.columns), [], []
     check_columns(s.design_columns, table.columns, "named for matching")
     for role, name in (("treatment", s.treatment), ("outcome", s.outcome)):
@@ -83,7 +94,6 @@ def _with_covariates(
     if not len(table.frame):
         raise NsmError("The table has no rows.")
     if checkpoint is not None:
-        trained_on = checkpoint.covariates_in(table, s)
         others = list(filterfalse(set(trained_on).__contains__, chosen))
         chosen = trained_on if s.covariates is None else [*trained_on, *others]
         if others:
@@ -98,26 +108,24 @@ def _with_covariates(
         chosen = [name for name in chosen if name not in left_out]
         warnings = [
             f"Column '{name}' looks like an id or free text, so it was left out and is not "
-            "adjusted for. If that is right, name it as the id or exclude it; if not, list it in "
-            "covariates."
+            "adjusted for. Name free text with --text (text=) and an id with --id, or exclude the "
+            "column. If it is neither, list it in covariates."
             for name in left_out
             if name not in s.design_columns
         ]
     chosen = chosen or [*dict.fromkeys(s.score_columns)]
-    if not chosen:
+    if not (chosen or s.text or s.images or table.arrays or table.codes):
         raise NsmError(" ".join(["No column is left to be a covariate.", *warnings]))
     return replace(s, covariates=chosen, exclude=[]), warnings, notes
 
 
-def _default_k(cohort: Cohort, s: Settings) -> int:
-    if not (s.scorer().is_neural and "k" in s.matcher().accepts and s.replace):
-        return 1
-    return matches_per_unit(len(cohort), pool_size(cohort.treatment, s.estimand))
+def _trials(cohort: Cohort, s: Settings) -> Trials:
+    def match(score: np.ndarray, rows: np.ndarray, k: int) -> Matches:
+        backend, treated = "kdtree" if s.backend == "kdtree" else "faiss", cohort.treatment[rows]
+        return match_units(score, treated, estimand=s.estimand, k=k, backend=backend, seed=s.seed)
 
-
-def _trial_weights(s: Settings, score: np.ndarray, treated: np.ndarray) -> np.ndarray:
-    backend = "kdtree" if s.backend == "kdtree" else "faiss"
-    trial = match_units(
-        score, treated, estimand=s.estimand, k=s.k or 1, backend=backend, seed=s.seed
-    )
-    return trial.weights
+    makes_pairs, ks = "k" in s.matcher().accepts, [s.k or 1]
+    if s.k is None and s.scorer().is_neural and makes_pairs and s.replace:
+        most = matches_per_unit(len(cohort), pool_size(cohort.treatment, s.estimand))
+        ks = [*(k for k in _FEWER_MATCHES if k < most), most]
+    return Trials(match, ks, makes_pairs)

@@ -3,13 +3,14 @@
 from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 from scipy.special import expit
 
 from nsm import diagnostics, report
 from nsm.errors import NsmError, check_choice
 from nsm.inference.sensitivity import GAMMAS
-from nsm.report.content import ReportContent, ReportTable
+from nsm.report.content import BlockBalance, ReportContent, ReportTable
 from nsm.storage import plain
 from nsm.study import narrative
 from nsm.study.assessment import Assessment
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 SUMMARY_FORMAT = 1
+_PLOTTED_DIMENSIONS = 10
 _EFFECT_KEYS = ("estimate", "se", "ci_low", "ci_high", "unadjusted")
 _SUBGROUP_HEADINGS = ["Units", "Estimate", "Std. error", "From", "To", "Unadjusted"]
 
@@ -93,20 +95,22 @@ class Presentation:
         return report.loadings_plot(self._loadings())
 
     def _loadings(self) -> pd.DataFrame:
-        cohort = self.design.cohort
-        return diagnostics.score_loadings(
-            cohort.covariates, self.design.scores.score, names=cohort.column_names()
-        )
+        score = self.design.scores.score[:, :_PLOTTED_DIMENSIONS]
+        terms = (terms for _, terms in self.design.cohort.terms)
+        return pd.concat(diagnostics.score_loadings(x, score, names=names) for names, x in terms)
 
     def short_content(self, request: Request | None) -> ReportContent:
         """With no request, it shows no effect."""
         design, name = self.design, self.design.settings.treatment
         effect = self.effect_if_any(request) if request else None
         quantity = self.estimation.outcome(request).quantity if request and effect else ""
+        by_block = self.assessment.block_balance
+        ordinary = [table for block, table in by_block if not block.label]
         return ReportContent(
             title=f"The effect of {name} on {effect.outcome}" if effect else f"Matching for {name}",
             answer=narrative.answer(design, effect, quantity),
-            balance=self.assessment.balance,
+            balance=ordinary[0] if ordinary else self.assessment.balance.iloc[:0],
+            blocks=[BlockBalance(b.label, b.noun, table) for b, table in by_block if b.label],
             treated=design.cohort.treatment,
             weights=design.matches.weights,
             warnings=self._warnings(effect),
@@ -133,13 +137,14 @@ class Presentation:
             hidden = self.estimation.sensitivity(effect, request, GAMMAS)
             tables += narrative.sensitivity_tables(hidden, effect)
         if bounds := self.bounds():
-            table, notes = bounds
-            tables.append(ReportTable("Distances between the groups", table, " ".join(notes)))
+            tables.append(narrative.bounds_table(*bounds))
         scores, narrow = self.design.scores, self.assessment.has_narrow_score
+        # The overlap plot already shows a score that is the logit.
+        is_logit = narrow and np.array_equal(scores.score, self.design.logit[:, None])
         return replace(
             self.short_content(request),
             tables=tables,
             propensity=expit(self.design.logit),
-            score=scores.score if narrow else None,
+            score=scores.score if narrow and not is_logit else None,
             loadings=self._loadings() if narrow else None,
         )

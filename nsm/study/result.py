@@ -137,7 +137,11 @@ class Match:
         return matched
 
     def balance(self) -> pd.DataFrame:
-        """By covariate: means, raw and standardised differences, variance ratios and KS."""
+        """By covariate: means, raw and standardised differences, variance ratios and KS.
+
+        A text has a row for each common word, codes for each common code, and images and arrays
+        for each dimension. A column ``block`` then says whose each row is.
+        """
         return self._assessment.balance.copy()
 
     def bounds(self) -> pd.DataFrame:

@@ -16,7 +16,7 @@ from nsm.scores.columns import OwnColumns
 from nsm.storage import plain
 from nsm.types import Column, Json
 
-_UNRECORDED = ("mu0", "mu1", "propensity", "exclude")
+_UNRECORDED = ("mu0", "mu1", "propensity", "exclude", "tokenize", "links")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +26,8 @@ class Settings(Roles):
     A study fills in ``covariates``, ``k`` and ``defaults`` from its data.
     """
 
+    arrays: list[str] = field(default_factory=list)
+    codes: list[Json] = field(default_factory=list)
     score: str | None = "neural"
     score_columns: list[Column] = field(default_factory=list)
     network: Any = None

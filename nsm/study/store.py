@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from nsm.data.blocks import restore_blocks, store_blocks
-from nsm.data.encoding import block_values
+from nsm.data.blocks.base import restore_blocks, store_blocks
+from nsm.data.encoding import side_by_side
 from nsm.data.from_table import Rows, ordered_cohort
 from nsm.data.table import Table
 from nsm.defaults import Defaults, Shape
@@ -51,6 +51,7 @@ def save(path: StrPath, design: Design, record: Record, *, overwrite: bool) -> N
         "by_position": table.by_position,
         "blocks": store_blocks(cohort.encoder.blocks if cohort.encoder else [], position),
         "has_own_logit": scores.logit is not None,
+        "locality": scores.locality,
         "description": design.description,
         "used_outcome": design.used_outcome,
         "caliper_width": design.caliper_width,
@@ -63,6 +64,9 @@ def save(path: StrPath, design: Design, record: Record, *, overwrite: bool) -> N
     arrays = {name: getattr(design.matches, name) for name in _MATCH_ARRAYS}
     arrays.update(rows=cohort.positions, treated=cohort.treatment, eligible=design.eligible)
     arrays.update(score=scores.score, logit=design.logit, folds=scores.folds, matrix=table.matrix)
+    for number, (block, values) in enumerate(cohort.by_block()):
+        if not block.is_recomputed:  # its model, files or events may be gone by then
+            arrays[f"block{number}"] = values[np.argsort(cohort.positions)]
     with (
         atomic_path(path, overwrite=overwrite) as scratch,
         zipfile.ZipFile(scratch, "w") as archive,
@@ -121,14 +125,23 @@ def _restore(archive: zipfile.ZipFile, header: Json) -> tuple[Design, Record]:
     positions, blocks = array("rows"), restore_blocks(header["blocks"], name_at)
     ascending = np.argsort(positions)
     kept, treated = positions[ascending], array("treated")[ascending]
-    rows = Rows(kept, treated, blocks, block_values(blocks, table, kept))
+    parts = [
+        block.values(table, kept) if block.is_recomputed else array(f"block{number}")
+        for number, block in enumerate(blocks)
+    ]
+    rows = Rows(kept, treated, blocks, side_by_side(parts))
     cohort, defaults = ordered_cohort(table, rows, np.searchsorted(kept, positions), choose)
     folds, logit = array("folds") if "folds.npy" in archive.namelist() else None, array("logit")
     stored_matches: Json = {name: array(name) for name in _MATCH_ARRAYS}
     design = Design(
         cohort,
         replace(settings, defaults=defaults),
-        Scores(array("score"), logit if header["has_own_logit"] else None, folds=folds),
+        Scores(
+            array("score"),
+            logit if header["has_own_logit"] else None,
+            folds=folds,
+            locality=header.get("locality", 0.0),
+        ),
         logit,
         Matches(**stored_matches, recall=header["recall"]),
         array("eligible"),

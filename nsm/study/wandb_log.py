@@ -1,5 +1,6 @@
 """What W&B is told about a study: aggregates, and never a unit's row."""
 
+import re
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -30,8 +31,9 @@ def log_study(run: "Run", match: Match, summary: Json, effect_options: Json) -> 
     figures = headline_figures(summary)
     worst = match.balance().sort_values("smd_after", key=abs, ascending=False)
     content = match._presentation.full_content(Request(**effect_options), [])
-    # The plot of the score draws single units.
-    page = report.render_report(replace(content, score=None))
+    # The plot of the score draws single units, and a warning may list their files after their rows.
+    warnings = [re.sub(r"(\(rows? [\d, .]+): .*\)\.", r"\1).", text) for text in content.warnings]
+    page = report.render_report(replace(content, score=None, warnings=warnings))
     media = {
         "balance/smd": wandb.Table(dataframe=worst.head(MAX_TABLE_ROWS).reset_index()),
         "balance/love_plot": wandb.Image(match.plot("love")),

@@ -1,5 +1,6 @@
 """Writing CSV that keeps every digit and that a spreadsheet cannot mistake for formulas."""
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -40,6 +41,8 @@ def _column(series: pd.Series) -> pa.Array:
         return pa.array(series, from_pandas=True).cast(pa.float64())
     if isinstance(series.dtype, pd.StringDtype):
         return _defuse(pa.array(series, from_pandas=True).cast(pa.string()))
+    if series.dtype == object:  # NumPy's own text for a long array leaves out its middle
+        series = series.map(lambda cell: cell.tolist() if isinstance(cell, np.ndarray) else cell)
     text = pa.array(series.astype(str), pa.string(), from_pandas=True)
     return _defuse(pc.if_else(series.isna().to_numpy(), None, text))
 

@@ -50,7 +50,9 @@ def embed(net: ScoreNet, covariates: Any, *, trainer: Trainer | None = None) -> 
         with torch.no_grad(), progress("Scoring", len(mine)) as advance:
             for rows in mine:
                 x = as_tensor(covariates[rows], keep_sparse=keep_sparse).to(device, dtype)
-                output = torch.column_stack(net.score_and_logit(x)).float().cpu().numpy()
+                output = (
+                    torch.column_stack(net.score_and_logit(net.shaped(x))).float().cpu().numpy()
+                )
                 if outputs is None:
                     outputs = np.empty((mine[-1].stop - rows.start, output.shape[1]), np.float32)
                 outputs[rows.start - mine[0].start : rows.stop - mine[0].start] = output

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from nsm.data.blocks import Columns, MatrixColumns
+from nsm.data.blocks.columns import Columns, MatrixColumns
 from nsm.data.cohort import Cohort
 from nsm.data.encoding import Encoder
 from nsm.data.roles import Roles
@@ -87,8 +87,8 @@ class FittedNetwork:
             return table.given_columns
         return [by_name.get(name, name) for name in self.columns]
 
-    def covariates_in(self, table: Table, roles: Roles) -> list[Column]:
-        """The table's columns that the network takes. Refuses a table that cannot feed it."""
+    def roles_in(self, table: Table, roles: Roles) -> Json:
+        """The fields of ``Roles`` that name the network's data. Refuses a table that lacks it."""
         needed, width = self._columns_in(table), len(table.given_columns)
         if table.by_position and self.encoder is None and width != len(self.columns):
             raise NsmError(
@@ -113,7 +113,7 @@ class FittedNetwork:
                 f"Column '{name}' is {role_of[name]}, but '{self.source}' was trained with it as "
                 "a covariate. Train again without it."
             )
-        return needed
+        return self.encoder.roles() if self.encoder else {"covariates": needed}
 
     def treated_level_of(self, treatment: Column) -> object:
         is_same = self.data_options.get("treatment") == treatment

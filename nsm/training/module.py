@@ -25,7 +25,7 @@ from nsm.training.import_style import RefusesUnifiedTrainer
 from nsm.training.networks import describe_network
 from nsm.training.optimisation import check_schedule_length, schedule
 from nsm.training.stopping import BestWeightsStopping, validation_metrics
-from nsm.types import Json
+from nsm.types import Json, Part
 
 CHECKPOINT_FORMAT = 2
 _ROWS_TO_ADAPT_ON = 20_000
@@ -105,7 +105,7 @@ class PropensityModule(RefusesUnifiedTrainer, LightningModule):
             raise NsmError("Early stopping needs validation rows. Add some, or drop the patience.")
         fresh = self.columns is None
         if fresh:
-            self._build(data.prepared().column_names())
+            self._build(data.prepared().column_names(), data.layout())
         cohort = data.prepared()
         if self.net.needs_outcome and cohort.outcome is None:
             raise NsmError(
@@ -120,13 +120,15 @@ class PropensityModule(RefusesUnifiedTrainer, LightningModule):
         if fresh:
             self._adapt(data)
 
-    def _build(self, columns: list[str]) -> None:
-        self.columns = columns
+    def _build(self, columns: list[str], layout: dict[str, Part]) -> None:
+        is_first, self.columns, self._layout = self.columns is None, columns, layout
         if not hasattr(self, "net"):
             net = self._make_net(len(columns))
             if not isinstance(net, ScoreNet):
                 raise NsmError(f"{type(net).__name__} must be a subclass of nsm.nets.ScoreNet.")
             self.net = net
+        if is_first:
+            self.net.set_layout(layout)
         if self.net.needs_outcome and not isinstance(self.net, CrossFitted):
             self.net = CrossFitted(self.net, len(columns))
 
@@ -141,7 +143,9 @@ class PropensityModule(RefusesUnifiedTrainer, LightningModule):
             rows = np.sort(np.random.default_rng(0).choice(np.sort(rows), most, replace=False))
         x = as_tensor(cohort.covariates[rows], keep_sparse=self.net.accepts_sparse)
         outcome = None if cohort.outcome is None else as_tensor(cohort.outcome[rows])
-        self.net.adapt(x, as_tensor(cohort.treatment[rows]), **self._targets(outcome))
+        self.net.adapt(
+            self.net.shaped(x), as_tensor(cohort.treatment[rows]), **self._targets(outcome)
+        )
 
     def _targets(self, outcome: Tensor | None) -> dict[str, Tensor]:
         return {"outcome": outcome} if self.net.needs_outcome and outcome is not None else {}
@@ -190,10 +194,12 @@ class PropensityModule(RefusesUnifiedTrainer, LightningModule):
 
     def forward(self, x: Tensor) -> Tensor:
         """The logit of the propensity: ``(n, columns) -> (n,)``."""
-        return self.net(x)
+        return self.net(self.net.shaped(x))
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
-        loss = self.net.loss(batch.x, batch.treatment, batch.rows, **self._targets(batch.outcome))
+        loss = self.net.loss(
+            self.net.shaped(batch.x), batch.treatment, batch.rows, **self._targets(batch.outcome)
+        )
         # Logging here would cost more than a small network's step, so it waits for the epoch.
         self._losses.append(loss.detach())
         self._batch_sizes.append(batch.rows.shape[0])
@@ -219,10 +225,10 @@ class PropensityModule(RefusesUnifiedTrainer, LightningModule):
         self.log("train/learning_rate", float(self._learning_rate))
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
-        logit = self.net(batch.x).float()
+        logit = self(batch.x).float()
         loss = functional.binary_cross_entropy_with_logits(logit, batch.treatment, reduction="sum")
         if (targets := self._targets(batch.outcome)) and len(logit):
-            own = self.net.loss(batch.x, batch.treatment, batch.rows, **targets)
+            own = self.net.loss(self.net.shaped(batch.x), batch.treatment, batch.rows, **targets)
             loss = own.float() * len(logit)
         self._evaluated.append(torch.stack([loss, loss.new_tensor(len(logit))]))
         probability, treatment = logit.sigmoid(), batch.treatment.long()
@@ -260,7 +266,8 @@ class PropensityModule(RefusesUnifiedTrainer, LightningModule):
         return total / count
 
     def predict_step(self, batch: Batch, batch_idx: int) -> dict[str, Tensor]:
-        return {"rows": batch.rows, "score": self.net.score(batch.x), "logit": self.net(batch.x)}
+        x = self.net.shaped(batch.x)
+        return {"rows": batch.rows, "score": self.net.score(x), "logit": self.net(x)}
 
     def on_train_end(self) -> None:
         self.conclude()
@@ -281,6 +288,7 @@ class PropensityModule(RefusesUnifiedTrainer, LightningModule):
         checkpoint["nsm"] = {
             "format_version": CHECKPOINT_FORMAT,
             "columns": self.columns,
+            "layout": {name: list(part) for name, part in self._layout.items()},
             "net": self._description,
             "encoding": data.encoding,
             "is_replayable": data.replayable_encoding() is not None,
@@ -291,7 +299,8 @@ class PropensityModule(RefusesUnifiedTrainer, LightningModule):
     def on_load_checkpoint(self, checkpoint: Json) -> None:
         saved = checkpoint.get("nsm", {})
         check_format_version(saved.get("format_version"), CHECKPOINT_FORMAT, "the checkpoint")
-        self._build(saved["columns"])
+        layout = {n: Part(a, b, tuple(s), m) for n, (a, b, s, m) in saved.get("layout", {}).items()}
+        self._build(saved["columns"], layout)
         if self._trainer is not None:
             datamodule_of(self.trainer).use_encoding(saved["encoding"])
             if self.trainer.state.fn == "fit" and saved["weights_to_resume"]:

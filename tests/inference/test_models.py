@@ -1,12 +1,11 @@
-from functools import partial
-
 import numpy as np
 import pytest
 from scipy import sparse, stats
 
+from nsm.defaults import Defaults, Shape
 from nsm.inference import crossfit
 from nsm.inference.additive import AdditiveRegression
-from nsm.inference.learners import boosted
+from nsm.inference.ensemble import Ensemble
 from nsm.inference.sensitivity import e_values, rosenbaum_bounds
 
 
@@ -30,9 +29,8 @@ def test_a_wide_sparse_model_finds_the_columns_that_matter():
     rng = np.random.default_rng(0)
     x = sparse.csr_array(rng.poisson(0.1, (1500, 800)).astype(np.float32))
     truth, group = 3 * x[:, [5, 700]].sum(axis=1), np.arange(1500) < 1000
-    fit = crossfit.cross_fit(
-        x, truth + rng.normal(size=1500), group, partial(boosted, wide=True), seed=0
-    )
+    ensemble = Ensemble(x, 0, ~group, Defaults.choose(Shape(*x.shape), 500, 1000), 0)
+    fit = crossfit.cross_fit(x, truth + rng.normal(size=1500), group, ensemble.stacked, seed=0)
     assert np.std(fit.prediction - truth) < 0.3 * truth.std()
 
 

@@ -90,7 +90,8 @@ def test_a_benchmark_folder_opens_and_resumes_to_the_same_results(stored):
     for part in sorted(stored.glob("bench/parts/*"))[1:]:
         part.unlink()
     assert main(["bench", "bench.yaml", "--out", "bench", "--no-wandb"]) == 0
-    pd.testing.assert_series_equal(values(pd.read_csv("bench/runs.csv")), old, atol=1e-4)
+    new = values(pd.read_csv("bench/runs.csv"))
+    pd.testing.assert_series_equal(new[old.index], old, atol=1e-4)
 
 
 def test_a_sweep_folder_resumes_with_nothing_to_do(stored):

@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 
@@ -10,6 +11,8 @@ from matplotlib.figure import Figure
 
 import nsm
 from nsm.cli.main import main
+from nsm.data.simulate import demo_table
+from nsm.study.effect import Request
 
 ROLES = ["--treatment", "treated", "--outcome", "y", "--id", "id"]
 
@@ -39,7 +42,7 @@ def test_the_files_agree_with_matchit_and_with_each_other(command, oracles, tmp_
     assert "site=north" in set(pd.read_csv(out / "balance.csv")["covariate"])
     assert pd.read_csv(out / "subgroups.csv")["n_units"].sum() == summary["n_matched_treated"]
     assert nsm.load(out / "match.nsm").effect().estimate == summary["estimate"]
-    assert f"{summary['estimate']:.3f}" in (out / "report.html").read_text()
+    assert f"an estimated {summary['estimate']:.2f} on" in (out / "report.html").read_text()
     assert "The estimand has changed" in " ".join(capsys.readouterr().out.split())
 
 
@@ -124,10 +127,21 @@ def test_demo_recovers_the_truth(tmp_path, capsys):
 
 def test_a_match_shows_itself_without_showing_the_effect(run):
     m = run()
-    estimate = f"{m.effect().estimate:.3f}"
+    estimate = f"estimated {m.effect().estimate:.2f}"
     assert "118 matched treated units" in repr(m)
     assert "<table" in m._repr_html_()
-    assert estimate in m.describe()
+    assert estimate in " ".join(m.describe().split())
     assert estimate not in repr(m) + m._repr_html_()
     for kind in ("love", "overlap", "score", "loadings"):
         assert isinstance(m.plot(kind), Figure)
+
+
+def test_the_demos_report_says_one_thing_about_its_score(tmp_path):
+    table, _ = demo_table(1500)
+    m = nsm.match(table, "treated", "followup_sbp", id="patient", score="neural_ps")
+    page = m.report(tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "first layer" not in page
+    assert set(re.findall(r"(\d+) covariates", page)) == {str(len(m.balance()))}
+    assert re.search(r"by an estimated -\d\.\d\d on average", page)
+    assert re.search(r"<details[^>]*>\s*<summary>.{0,40}distances and bounds", page, re.DOTALL)
+    assert m._presentation.full_content(Request(), []).score is None  # the overlap plot shows it

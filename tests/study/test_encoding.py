@@ -7,7 +7,7 @@ import pytest
 from scipy import sparse
 
 from nsm import NsmError, NsmWarning
-from nsm.data.blocks import Columns
+from nsm.data.blocks.columns import Columns
 from nsm.data.encoding import Encoder
 from nsm.data.scaling import ColumnKinds, Scaling
 
@@ -61,7 +61,7 @@ def test_only_the_full_columns_of_a_sparse_matrix_are_standardised():
     [
         ([1.0, np.inf] + [2.0] * 40, r"1 infinite value \(row 2\)"),
         ([*map(str, range(40)), "refused"], "refused"),
-        ([[1], [2]], "holds lists"),
+        ([["a"], ["b"]], "holds lists"),
     ],
 )
 def test_unusable_columns_are_named(values, message):

@@ -1,64 +1,22 @@
-"""Blocks of covariates: each turns one kind of the user's data into columns of numbers."""
+"""Ordinary covariates: a table's columns, and a sparse matrix's."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
+from nsm.data.blocks.base import Block, Convert
 from nsm.data.column_codes import ColumnCode
-from nsm.data.roles import check_columns
+from nsm.data.roles import Roles, check_columns
 from nsm.data.table import Table
+from nsm.data.values import holds_vectors
 from nsm.errors import NsmError, counted
-from nsm.registry import BLOCKS
 from nsm.threads import for_blocks, in_threads
 from nsm.types import Column, Json, Matrix
 
 MAX_CELLS = 2_000_000_000
-Convert = Callable[[Any], Any]
-
-
-class Block(ABC):
-    """What was learnt from some covariates, to be replayed on any rows."""
-
-    #: The name in ``nsm.registry.BLOCKS``.
-    kind: ClassVar[str]
-
-    @property
-    @abstractmethod
-    def columns(self) -> list[Column]:
-        """The columns of the user's table that it reads."""
-
-    @property
-    @abstractmethod
-    def names(self) -> list[str]:
-        """One for each column of ``values``."""
-
-    @property
-    def notes(self) -> list[str]:
-        return []
-
-    @abstractmethod
-    def values(self, table: Table, rows: np.ndarray) -> Matrix:
-        """``(len(rows), len(names))`` in float64 and unscaled. ``rows`` ascend."""
-
-    @abstractmethod
-    def state(self, convert: Convert) -> Json:
-        """In JSON's types, with ``convert`` applied to the names of the table's columns."""
-
-    @classmethod
-    @abstractmethod
-    def from_state(cls, state: Json, convert: Convert) -> Self: ...
-
-
-def store_blocks(blocks: list[Block], convert: Convert = lambda name: name) -> list[Json]:
-    return [{"kind": block.kind, **block.state(convert)} for block in blocks]
-
-
-def restore_blocks(stored: list[Json], convert: Convert = lambda name: name) -> list[Block]:
-    return [BLOCKS.resolve(state["kind"]).from_state(state, convert) for state in stored]
 
 
 @dataclass(frozen=True)
@@ -69,11 +27,20 @@ class Columns(Block):
     codes: list[ColumnCode]
 
     @classmethod
-    def fit(cls, frame: pd.DataFrame) -> "Columns":
+    def fit_all(cls, table: Table, roles: Roles, rows: np.ndarray) -> Iterator[tuple[Self, Matrix]]:
+        if table.matrix is None:
+            chosen = [
+                name for name in roles.covariates or () if not holds_vectors(table.frame[name])
+            ]
+            if chosen:
+                yield cls.fit_values(table.take(chosen, rows))
+
+    @classmethod
+    def fit(cls, frame: pd.DataFrame) -> Self:
         return cls([ColumnCode.fit(frame[column], column) for column in frame.columns])
 
     @classmethod
-    def fit_values(cls, frame: pd.DataFrame) -> tuple["Columns", np.ndarray]:
+    def fit_values(cls, frame: pd.DataFrame) -> tuple[Self, np.ndarray]:
         """Fit and apply. A table of complete numbers is copied only once."""
         floats = {np.dtype("float64"), np.dtype("float32")}
         if set(frame.dtypes) <= floats and frame.size <= MAX_CELLS:
@@ -147,6 +114,11 @@ class MatrixColumns(Block):
 
     kind = "matrix"
     chosen: list[Column]
+
+    @classmethod
+    def fit_all(cls, table: Table, roles: Roles, rows: np.ndarray) -> Iterator[tuple[Self, Matrix]]:
+        if table.matrix is not None and roles.covariates:
+            yield (block := cls(roles.covariates)), block.values(table, rows)
 
     @property
     def columns(self) -> list[Column]:
