@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --constraint constraints.txt
 
-.PHONY: demo test lint wheel-check bench format
+.PHONY: demo test lint wheel-check oldest bench format
 
 demo: $(VENV)/.installed  ## Match a simulated cohort, and compare with the truth
 	$(BIN)/nsm demo
@@ -22,6 +22,9 @@ format: $(VENV)/.installed-dev
 
 wheel-check: $(VENV)/.installed-dev  ## Build the wheel, and run it outside the checkout
 	bash .ci/check-wheel $(abspath $(BIN))/python
+
+oldest: $(VENV)/.installed-dev  ## Quick tests on the oldest versions that are allowed
+	bash .ci/oldest $(abspath $(BIN))/python
 
 bench: $(VENV)/.installed-dev  ## Speed and memory against their baselines; wants an idle machine
 	$(BIN)/python -m benchmarks

@@ -20,7 +20,8 @@ from nsm.data.table import Table
 from nsm.errors import NsmError, check_choice
 from nsm.tables import read_table
 from nsm.tables.options import ReaderOptions
-from nsm.types import Json
+from nsm.tables.words import closest_name
+from nsm.types import Column, Json
 
 _BYTES_TO_STREAM = 20 * 2**20
 _MEASURED = ("outcome", "mu0", "mu1", "propensity")
@@ -51,6 +52,8 @@ class TableDataModule(CohortDataModule):
         arrays: By name, .npy files with a row for each of the table's.
         codes: The path of a table of events and the options of ``nsm.Codes``, such as
             {path: events.csv, id: patient, code: icd, date: day, before: index_date, days: 365}.
+        categorical: Covariates whose numbers are codes for categories.
+        event_level: Which of the outcome's two values is the event.
         batch_size: Rows in a training batch, in each process.
     """
 
@@ -77,6 +80,8 @@ class TableDataModule(CohortDataModule):
         image_model: str | None = None,
         arrays: dict[str, str] | None = None,
         codes: dict[str, Any] | None = None,
+        categorical: list[str] | None = None,
+        event_level: str | None = None,
         batch_size: int = 100,
     ) -> None:
         super().__init__(batch_size=batch_size)
@@ -88,12 +93,14 @@ class TableDataModule(CohortDataModule):
         self.treated_level, self.covariates, self.exclude = treated_level, covariates, exclude
         self.blocks: Json = {"text": as_list(text), "text_model": text_model, "tokenize": tokenize}
         self.blocks |= {"images": as_list(images), "image_model": image_model}
+        self.categorical, self.event_level = as_list(categorical), event_level
         self.arrays, self.codes = dict(arrays or {}), dict(codes or {})
         self.stream, self.reader = stream, dict(reader or {})
         for option in self.reader:
             check_choice("reader option", option, [field.name for field in fields(ReaderOptions)])
         self.scratch_dir = Path(scratch_dir or cache_folder()).expanduser()
         self.name = self.path.stem
+        self._columns: list[Column] = []
 
     def read(self) -> Cohort:
         roles = self._roles()
@@ -101,6 +108,8 @@ class TableDataModule(CohortDataModule):
             raise NsmError("Name the treatment column with --data.treatment.")
         table = None if self._is_streamed() else self._read_table(roles)
         columns = ParquetColumns(self.path).columns if table is None else table.columns
+        self._columns = list(columns)
+        roles = self._roles()
         chosen: list[Any] = replace(roles, links=table.links if table else []).choose_covariates(
             columns
         )
@@ -112,13 +121,21 @@ class TableDataModule(CohortDataModule):
         else:
             x, frame = table.frame[[*chosen, *roles.text, *roles.images]], table.frame
         found = {role: frame[column] for role, column in roles.named.items()}
-        return replace(self._with_roles(x, found), table=table)
+        return replace(self._with_roles(x, found, table or Table(frame)), table=table)
 
     def study_inputs(self) -> Json:
         if not self.replayable_encoding():
             return super().study_inputs()
         roles = self._roles()
-        passed = ("treatment", "treated_level", "outcome", "id", "covariates")
+        passed = (
+            "treatment",
+            "treated_level",
+            "outcome",
+            "event_level",
+            "id",
+            "covariates",
+            "categorical",
+        )
         return {"df": self._read_table(roles), **{name: getattr(roles, name) for name in passed}}
 
     def study_options(self) -> Json:
@@ -131,11 +148,13 @@ class TableDataModule(CohortDataModule):
     def _roles(self) -> Roles:
         named: Json = {"id": self.roles["id"]} if self.predicting else self.roles
         chosen: Json = {"covariates": self.covariates and as_list(self.covariates), **self.blocks}
-        chosen["exclude"] = as_list(self.exclude)
+        chosen |= {"exclude": as_list(self.exclude), "categorical": self.categorical}
         if self.encoding is not None and self.covariates is None:
             chosen |= Encoder.from_dict(self.encoding).roles() | {"exclude": []}
         links = [self.codes[key] for key in ("id", "before") if key in self.codes]
-        return Roles(**named, **chosen, treated_level=self.treated_level, links=links)
+        levels: Json = {"treated_level": self.treated_level, "event_level": self.event_level}
+        roles = Roles(**named, **chosen, **levels, links=links)
+        return roles.renamed(lambda name: closest_name(name, self._columns))
 
     def _read_table(self, roles: Roles) -> Table:
         verbatim = list(map(str, [*as_list(roles.id), *roles.text, *roles.images]))
@@ -153,21 +172,34 @@ class TableDataModule(CohortDataModule):
         is_large = is_parquet and self.path.stat().st_size > _BYTES_TO_STREAM
         if not (is_large if self.stream is None else self.stream):
             return False
-        is_plain = not self._has_blocks and not ParquetColumns(self.path).has_lists
+        is_plain = (
+            not (self._has_blocks or self.categorical) and not ParquetColumns(self.path).has_lists
+        )
         if self.stream and not is_plain:
             raise NsmError("Only ordinary columns can be streamed. Leave out --data.stream.")
         return is_plain
 
-    def _with_roles(self, x: pd.DataFrame | ParquetColumns, found: dict[str, pd.Series]) -> Cohort:
+    def _with_roles(
+        self, x: pd.DataFrame | ParquetColumns, found: dict[str, pd.Series], table: Table
+    ) -> Cohort:
         if not x.shape[0]:
             raise NsmError(f"'{self.path}' has no rows. Check the file.")
         treatment = np.zeros(x.shape[0], bool)  # unknown and unused when predicting
         if (column := found.get("treatment")) is not None:
-            treatment = values.treatment_indicator(column, column.name, self.treated_level)
+            treatment = values.treatment_indicator(
+                column, column.name, self.treated_level, table.labels(column.name)
+            )
         if (ids := found.get("id")) is not None:
             values.check_ids(ids, ids.name)
         outcome, mu0, mu1, propensity = (
-            values.outcome_values(found[role], found[role].name) if role in found else None
+            values.outcome_values(
+                found[role],
+                found[role].name,
+                self.event_level if role == "outcome" else None,
+                table.labels(found[role].name),
+            )
+            if role in found
+            else None
             for role in _MEASURED
         )
         return Cohort(x, treatment, outcome, mu0, mu1, propensity, ids)
@@ -181,7 +213,7 @@ class TableDataModule(CohortDataModule):
             table = cohort.table or Table(x.sample())
             chosen = [name for name in x.columns if name not in (*roles.text, *roles.images)]
             if self.covariates is None:
-                _refuse_identifiers(table.frame[chosen])
+                _refuse_identifiers(table.frame[chosen].drop(columns=roles.categorical))
             self.encoding = Encoder.fit(table, replace(roles, covariates=chosen)).to_dict()
         encoder = Encoder.from_dict(self.encoding)
         if set(x.columns) != set(encoder.columns):

@@ -5,7 +5,10 @@ import pkgutil
 from typing import TYPE_CHECKING, Any
 
 from nsm.errors import NsmError, NsmWarning
+from nsm.openmp import set_safe_defaults
 from nsm.version import __version__
+
+set_safe_defaults()
 
 # Lets Python, started inside a checkout, find the installed nsm.configs and nsm.datamodules.
 __path__ = pkgutil.extend_path(__path__, __name__)

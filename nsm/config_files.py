@@ -16,7 +16,7 @@ def read_yaml(path: Path) -> Any:
     from jsonargparse import get_loader  # unlike PyYAML's, it reads 1e-3 as a number
 
     try:
-        return get_loader("yaml")(path.read_text(encoding="utf-8"))
+        return get_loader("yaml")(path.read_text(encoding="utf-8-sig"))
     except (yaml.YAMLError, UnicodeDecodeError) as error:
         raise NsmError(f"'{path}' is not valid YAML: {error}") from error
 

@@ -23,6 +23,10 @@ def silence(silent: bool = True) -> Iterator[None]:
         _silent.reset(token)
 
 
+def is_silenced() -> bool:
+    return _silent.get()
+
+
 @contextmanager
 def progress(description: str, total: float) -> Iterator[Callable[[float], None]]:
     """Yield ``advance(amount)``. Only the outermost bar shows, and only if the work is slow.

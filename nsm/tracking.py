@@ -1,12 +1,11 @@
 """Weights & Biases runs that are online only with credentials, and never prompt."""
 
-import netrc
 import os
+import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
-from urllib.parse import urlsplit
 
 from nsm.errors import NsmError
 from nsm.storage import StrPath, plain
@@ -21,28 +20,25 @@ MAX_TABLE_ROWS = 2000  # W&B truncates longer tables itself, whatever their orde
 def wandb_mode() -> str:
     """``online`` if the user has credentials and has not asked for another mode."""
     import wandb
+    from wandb.sdk.lib import wbauth
 
-    settings = wandb.Settings()
     # `wandb offline` and `wandb login --host` write to settings files.
+    folder = os.environ.get("WANDB_CONFIG_DIR") or Path.home() / ".config" / "wandb"
+    settings = wandb.Settings(quiet=True, settings_system=str(Path(folder, "settings")))
     settings.update_from_system_settings()
     mode = os.environ.get("WANDB_MODE") or settings.mode
     if mode in ("offline", "dryrun", "disabled"):
         return "disabled" if mode == "disabled" else "offline"
-    server = os.environ.get("WANDB_BASE_URL") or settings.base_url
-    return "online" if _has_credentials(urlsplit(server).netloc) else "offline"
-
-
-def _has_credentials(host: str) -> bool:
     if os.environ.get("WANDB_API_KEY") or os.environ.get("WANDB_IDENTITY_TOKEN_FILE"):
-        return True
-    chosen = os.environ.get("NETRC")
-    for path in [Path(chosen)] if chosen else [Path.home() / ".netrc", Path.home() / "_netrc"]:
-        try:
-            if host in netrc.netrc(path.expanduser()).hosts:
-                return True
-        except (OSError, netrc.NetrcParseError):
-            continue
-    return False
+        return "online"
+    host = os.environ.get("WANDB_BASE_URL") or settings.base_url
+    try:
+        found = wbauth.session_credentials(host=host) or wbauth.read_netrc_auth(host=host)
+    except wandb.Error as error:
+        raise NsmError(
+            f"W&B's saved key cannot be used: {error} Run 'wandb login --relogin'."
+        ) from error
+    return "online" if found else "offline"
 
 
 @contextmanager
@@ -62,6 +58,12 @@ def wandb_run(
     mode: Any = wandb_mode()
     if mode != "online":
         os.environ.setdefault("WANDB_ERROR_REPORTING", "false")
+    if mode == "offline":
+        print(
+            f"W&B is offline, and logs to {Path(folder, 'wandb')}. To upload runs, use "
+            "'wandb login' and 'wandb sync'.",
+            file=sys.stderr,
+        )
     # Console output and uncommitted changes may quote the data, so neither is captured.
     settings = wandb.Settings(
         mode=mode, console="off", save_code=False, disable_git=True, silent=mode != "online"

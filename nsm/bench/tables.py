@@ -32,7 +32,7 @@ def summarise(runs: pd.DataFrame) -> pd.DataFrame:
     """Seeds of one draw are not independent, so each draw's mean counts as one observation."""
     over = {
         unit: runs.groupby([*_GROUP, unit], sort=False)["value"]
-        .mean(skipna=False)
+        .agg(lambda values: values.mean(skipna=False))
         .groupby(_GROUP, sort=False)
         for unit in ("draw", "seed")
     }

@@ -2,12 +2,13 @@
 
 import os
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from pytorch_lightning import Trainer
 from pytorch_lightning.callbacks import ProgressBar
 from pytorch_lightning.loggers import WandbLogger
+from pytorch_lightning.utilities.exceptions import SIGTERMException
 
 from nsm.cli.run_config import RunConfig, parse
 from nsm.cli.run_results import ResultWriter, write_scores
@@ -17,12 +18,13 @@ from nsm.errors import NsmError, counted, listing
 from nsm.progress import silence
 from nsm.storage import new_folder, write_text
 from nsm.tracking import wandb_mode, wandb_run
-from nsm.training import embed
-from nsm.training.checkpoint import LastCheckpoint
+from nsm.training import cluster, embed
+from nsm.training.checkpoint import LastCheckpoint, read_checkpoint
 from nsm.training.failures import plain_failures
 from nsm.training.progress_bar import TrainingProgress
 from nsm.training.quiet import quiet_lightning
 from nsm.training.recipe import build_trainer
+from nsm.training.signals import StopOnSignal
 from nsm.types import Json
 
 
@@ -31,6 +33,12 @@ def main(argv: list[str]) -> None:
     command = argv[0]
     with quiet_lightning(), plain_failures("Resume it with --ckpt_path and its last.ckpt."):
         run, checkpoint = parse(command, argv[1:])
+        options = cluster.fit_to_launcher(run.config.trainer.as_dict() | {"plugins": None})
+        is_alone = options["num_nodes"] == 1 and options["devices"] == 1
+        marker = cluster.job_marker(run.yaml, is_alone=is_alone) if command == "fit" else None
+        if own := cluster.unfinished_run(options["default_root_dir"] or ".", marker):
+            run.config.ckpt_path = str(own / "last.ckpt")
+            checkpoint = read_checkpoint(own / "last.ckpt")
         if checkpoint is not None:
             _restore(run, checkpoint, resuming=command == "fit")
         elif command != "fit":
@@ -45,9 +53,8 @@ def main(argv: list[str]) -> None:
                 _predict(run)
             else:
                 run.datamodule.split()
-                _fit_or_evaluate(
-                    command, run, _wandb_id(run, checkpoint) if command == "fit" else None
-                )
+                wandb_id = _wandb_id(run, checkpoint) if command == "fit" else None
+                _fit_or_evaluate(command, run, wandb_id, own, marker)
 
 
 def _restore(run: RunConfig, checkpoint: Json, *, resuming: bool) -> None:
@@ -79,10 +86,10 @@ def _predict(run: RunConfig) -> None:
             "accelerator": options.accelerator,
             "devices": options.devices[:1] if isinstance(options.devices, list) else 1,
             "default_root_dir": options.default_root_dir,
-            "logger": False,
-        }
+        },
+        embedded=True,
     )
-    if trainer.is_global_zero:
+    if cluster.is_first_process():
         cohort = run.datamodule.prepared()
         embedding = embed(run.model.net.to(trainer.strategy.root_device), cohort.covariates)
         folder = _start_folder("predict", run, trainer.default_root_dir)
@@ -90,7 +97,10 @@ def _predict(run: RunConfig) -> None:
         print(f"Results are in {folder}")
 
 
-def _fit_or_evaluate(command: str, run: RunConfig, wandb_id: str | None) -> None:
+def _fit_or_evaluate(
+    command: str, run: RunConfig, wandb_id: str | None, folder: Path | None, marker: str | None
+) -> None:
+    """``folder`` is that of a requeued job's earlier start, and ``marker`` lets one find it."""
     options = run.config_init["trainer"].as_dict()
     matching = run.config_init["matching"]
     checkpoint = LastCheckpoint(run.settings)
@@ -108,6 +118,8 @@ def _fit_or_evaluate(command: str, run: RunConfig, wandb_id: str | None) -> None
     options["logger"] = False if default_logger else options["logger"]
     options["callbacks"] = [*callbacks, matching, writer, *[study] * run.config.study.enabled]
     trainer = build_trainer(options)
+    # Added last, since a Trainer without checkpointing refuses to be given a Checkpoint.
+    vars(trainer)["callbacks"].append(StopOnSignal(checkpoint if checkpoint in callbacks else None))
     if run.config.wandb.log_checkpoint and command == "fit":
         has_wandb = any(isinstance(logger, WandbLogger) for logger in trainer.loggers)
         if checkpoint not in callbacks or not (default_logger or has_wandb):
@@ -115,10 +127,14 @@ def _fit_or_evaluate(command: str, run: RunConfig, wandb_id: str | None) -> None
 
     with ExitStack() as stack:
         stack.enter_context(silence(not trainer.is_global_zero))
+        stack.enter_context(cluster.without_slurm_checkpoints())
+        if not trainer.is_global_zero:  # were it to fail, Lightning would kill the first process
+            stack.enter_context(suppress(SIGTERMException))
         if trainer.is_global_zero:
-            folder = writer.folder = study.folder = _start_folder(
-                command, run, trainer.default_root_dir
-            )
+            folder = folder or _start_folder(command, run, trainer.default_root_dir)
+            writer.folder = study.folder = folder
+            if marker:
+                (folder / marker).touch()
             checkpoint.path = folder / checkpoint.path
             _start_logging(trainer, run, folder, command, wandb_id, stack)
             loggers = [each for each in trainer.loggers if isinstance(each, WandbLogger)]

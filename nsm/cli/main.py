@@ -1,6 +1,8 @@
 """The ``nsm`` command. It imports only the module of the command that was chosen."""
 
 import importlib
+import io
+import os
 import sys
 import warnings
 from typing import Any
@@ -25,6 +27,9 @@ _LIGHTNING_COMMANDS = ("fit", "validate", "test", "predict")
 
 def main(argv: list[str]) -> int:
     """Run a command, given without the program's name, and return its exit status."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
+            stream.reconfigure(errors="replace")  # a Windows code page may lack a label's letters
     try:
         _dispatch(argv)
     except NsmError as error:
@@ -63,6 +68,8 @@ def _dispatch(argv: list[str]) -> None:
         arguments = ["--help" if word == "--help-all" else word for word in argv]
         importlib.import_module("nsm.cli.lightning").main(arguments)
     elif command in _COMMANDS:
+        if "TORCHELASTIC_RUN_ID" in os.environ and os.environ.get("WORLD_SIZE", "1") != "1":
+            raise NsmError(f"'nsm {command}' is one process. Start it without torchrun.")
         importlib.import_module(f"nsm.cli.{command}").main(argv[1:])
     else:
         raise NsmError(f"Unknown command '{command}'. {suggestion(command, _COMMANDS)}")
@@ -77,12 +84,6 @@ def _help() -> str:
         "Start with 'nsm demo'. 'nsm COMMAND --help' lists a command's options, and\n"
         "'nsm --version' gives the release."
     )
-
-
-def show(text: str) -> None:
-    """Print, even where the terminal lacks a label's characters."""
-    encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "replace").decode(encoding))
 
 
 def _fail(message: str) -> int:

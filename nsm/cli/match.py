@@ -5,7 +5,6 @@ import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from nsm.cli.main import show
 from nsm.errors import NsmError, NsmWarning, recorded_warnings, suggestion
 from nsm.registry import ESTIMANDS, METHODS, ORDERS, SCORES, Registry, allow_imports_from
 from nsm.tables.options import add_reader_arguments, reader_options
@@ -18,7 +17,7 @@ if TYPE_CHECKING:
 _MATCH_OPTIONS = (
     "treatment treated_level outcome id covariates exclude drop_missing score_columns estimand "
     "method k replace caliper exact trim ties order bins backend seed defaults "
-    "text text_model images image_model"
+    "text text_model images image_model categorical event_level"
 )
 
 
@@ -68,15 +67,19 @@ def build_parser() -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     several: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "COL"}
-    parser.add_argument("file", metavar="FILE", help="CSV, TSV, Parquet, Excel, Stata, SPSS or SAS")
+    parser.add_argument(
+        "file", metavar="FILE", help="CSV, TSV, Parquet, Excel, Stata, SPSS, SAS or R"
+    )
 
     add = parser.add_argument_group("columns").add_argument
     add("--treatment", required=True, metavar="COL", help="who was treated")
     add("--treated-level", metavar="VALUE", help="the value that means treated, if not 1 or yes")
     add("--outcome", metavar="COL", help="without it, no effect is estimated")
+    add("--event-level", metavar="VALUE", help="the outcome's value that is the event")
     add("--id", metavar="COL", help="labels the pairs")
     add("--covariates", **several, help="default: every column with no other role")
     add("--exclude", **several, help="columns that are not covariates")
+    add("--categorical", **several, help="covariates whose numbers are codes")
     add("--drop-missing", action="store_true", help="drop rows that lack the treatment or outcome")
 
     add = parser.add_argument_group("text, images, arrays and codes as covariates").add_argument
@@ -175,6 +178,7 @@ def main(argv: list[str]) -> None:
         )
         arrays = dict(args.arrays or ())
         table = table_with_files(frame, args.file, arrays, _codes(args), reader_options(args))
+    subgroups = table.names(subgroups)
     check_columns(subgroups, table.columns, "subgroups")
     with recorded_warnings():  # they are all in the summary and the report
         result = match(table, score=args.score or "neural", checkpoint=frozen, **options)
@@ -182,8 +186,8 @@ def main(argv: list[str]) -> None:
         summary = export.write_results(
             result, args.out, effect_options, subgroups=subgroups, save=args.save
         )
-    show(result.describe(**effect_options))
-    show(f"\nResults are in {args.out}. Open {Path(args.out, 'report.html')}.")
+    print(result.describe(**effect_options))
+    print(f"\nResults are in {args.out}. Open {Path(args.out, 'report.html')}.")
     if args.wandb:
         _log_to_wandb(result, summary, effect_options, args.out)
 
@@ -212,12 +216,18 @@ def _checkpoint(args: argparse.Namespace, network: "Json | None") -> "FittedNetw
 
 
 def _is_used(name: str, args: argparse.Namespace, trained_on: list | None) -> bool:
+    from nsm.tables.words import closest_name
+
     named = [args.treatment, args.outcome, args.id, args.codes_id, args.codes_before]
     for names in (args.covariates, trained_on, args.score_columns, args.exact, args.subgroups):
         named += names or []
     named += [column for part in args.caliper or [] if isinstance(part, dict) for column in part]
     by_default = args.covariates is None and trained_on is None
-    return name in named or (by_default and name not in (args.exclude or []))
+    is_named, is_excluded = (
+        any(closest_name(each, [name]) == name for each in names or ())
+        for names in (named, args.exclude)
+    )
+    return is_named or (by_default and not is_excluded)
 
 
 def _log_to_wandb(result: "Match", summary: "Json", effect_options: "Json", folder: str) -> None:

@@ -156,13 +156,17 @@ def parse(command: str, arguments: list[str]) -> tuple[RunConfig, Json | None]:
 
 
 def _config_file(name: str, scratch: Path) -> Path:
-    """The file, or a copy in which ``lightning.pytorch``'s classes are ``pytorch_lightning``'s."""
+    """The file, or a copy with ``pytorch_lightning``'s classes for ``lightning.pytorch``'s.
+
+    The parser reads in the system's code page, so the copy is in ASCII.
+    """
     file = find_config(name)
-    text = file.read_bytes().decode("utf-8", "surrogateescape")
-    if not _UNIFIED.search(text):
+    content = file.read_bytes()
+    if content.isascii() and not _UNIFIED.search(content.decode()):
         return file
     copy = Path(tempfile.mkdtemp(dir=scratch), file.name)
-    copy.write_bytes(_UNIFIED.sub(_STANDALONE, text).encode("utf-8", "surrogateescape"))
+    text = yaml.safe_dump(read_yaml(file), sort_keys=False, width=float("inf"))
+    copy.write_text(_UNIFIED.sub(_STANDALONE, text), encoding="ascii")
     return copy
 
 

@@ -7,10 +7,12 @@ OPTIONS = {
         "--print_config": "show every setting, and stop",
     },
     "your table, with --config table": {
-        "--data.path FILE": "CSV, Parquet, Excel, Stata, SPSS or SAS",
+        "--data.path FILE": "CSV, Parquet, Excel, Stata, SPSS, SAS or R",
         "--data.treatment COL": "who was treated",
         "--data.treated_level VALUE": "the value that means treated, if not 1 or yes",
         "--data.outcome COL": "without it, no effect is estimated",
+        "--data.event_level VALUE": "the outcome's value that is the event",
+        "--data.categorical '[a]'": "covariates whose numbers are codes",
         "--data.id COL": "labels the units",
         "--data.covariates '[a, b]'": "default: every column with no other role",
         "--data.exclude '[a, b]'": "columns that are not covariates",

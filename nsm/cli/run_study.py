@@ -7,11 +7,11 @@ from pathlib import Path
 from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.loggers import WandbLogger
 
-from nsm.cli.main import show
 from nsm.config_files import check_keys
 from nsm.data.disk import DiskMatrix
 from nsm.data.encoding import Encoder
 from nsm.errors import NsmError, NsmWarning, recorded_warnings
+from nsm.neighbors.device import searching_on
 from nsm.storage import write_json
 from nsm.study import export
 from nsm.study.api import match
@@ -42,9 +42,11 @@ class StudyWriter(Callback):
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not trainer.is_global_zero:
             return
+        device = trainer.strategy.root_device
         try:
-            study = self._study(trainer)
-            summary = study.summary(**self.effect_options)
+            with searching_on(device.type, device.index):
+                study = self._study(trainer)
+                summary = study.summary(**self.effect_options)
             study.report(self.folder / "report.html", **self.effect_options)
         except NsmError as error:  # the trained network is still worth having
             message = f"There is no report or estimate. {error} --study.enabled false skips them."
@@ -53,7 +55,7 @@ class StudyWriter(Callback):
         export.write_tables(study, self.folder / "study")  # the paper's have the same names
         if summary["estimate"] is not None:
             write_json(self.folder / "summary.json", summary)
-        show(f"\n{study.describe(**self.effect_options)}\n")
+        print(f"\n{study.describe(**self.effect_options)}\n")
         for logger in trainer.loggers:
             if isinstance(logger, WandbLogger):
                 log_study(logger.experiment, study, summary, self.effect_options)

@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections.abc import Hashable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -16,12 +16,15 @@ from nsm.data.values import (
     plain_label,
     refuse_infinite,
     rows_named,
+    written_numbers,
 )
 from nsm.errors import NsmError, NsmWarning, counted, listing
 from nsm.tables import check_stray_words
+from nsm.tables.columns import read_as_in_a_file
+from nsm.tables.words import label_key
 
 MAX_LEVELS = 1000
-_ID_NAME = re.compile(
+ID_NAME = re.compile(
     r"(?i:(^|[^a-z])((p|e|u|pat|case|u?subj|person|patient)?id|index|row(name)?s?|mrn|seqn|unnamed"
     r"|patient|subject|participant|person|record)([^a-z]*$|[^a-z](no|number)$)|^id[^a-z])"
     r"|[a-z]I[dD]$"
@@ -41,6 +44,16 @@ def as_labels(values: pd.Series) -> tuple[np.ndarray, pd.Series]:
     return codes, pd.Series([str(value).strip() for value in distinct], dtype=object)
 
 
+def one_spelling(codes: np.ndarray, labels: pd.Series) -> pd.Series:
+    """Each of ``as_labels``'s labels in the commonest of the spellings that differ only in case."""
+    keys = labels.map(label_key)
+    if keys.is_unique or keys.nunique() == 1:  # AA, Aa and aa are three genotypes
+        return labels
+    rows = pd.Series(np.bincount(codes + 1, minlength=len(labels) + 1)[1:]).groupby(labels).sum()
+    commonest = {label_key(label): label for label in rows[::-1].sort_values(kind="stable").index}
+    return keys.map(commonest)
+
+
 def as_numbers(values: pd.Series) -> np.ndarray | None:
     """The column as float64 with NaN for missing, or None if it holds categories."""
     if values.dtype.kind in "mM":
@@ -50,15 +63,21 @@ def as_numbers(values: pd.Series) -> np.ndarray | None:
     if isinstance(values.dtype, pd.CategoricalDtype):
         return None
     codes, labels = as_labels(values)
-    try:
-        if len(labels) and labels.str.fullmatch(_ISO_DATE).all():
-            numbers = _days(labels)
-        elif labels.str.match(r"0\d").any():  # a postcode or the like
+    if len(labels) and labels.str.fullmatch(_ISO_DATE).all():
+        try:
+            return np.append(_days(labels), np.nan)[codes]
+        except ValueError:
             return None
-        else:
-            numbers = np.array([float(label) for label in labels])
-    except ValueError:
+    if not labels.str.contains(r"\d|inf", case=False).sum() >= 0.8 * len(labels):
         return None
+    numbers = None
+    if not labels.str.fullmatch(r"0\d+(\.\d+)?").any():  # a postcode or the like
+        numbers = written_numbers(labels.tolist(), values.name)
+    if numbers is None:
+        typed = read_as_in_a_file(labels.tolist(), values.name).to_pandas()
+        if typed.dtype.kind != "M":
+            return None
+        numbers = _days(typed)
     return np.append(numbers, np.nan)[codes]
 
 
@@ -81,7 +100,7 @@ def looks_like_identifier(values: pd.Series, name: Hashable) -> bool:
     if rows < 20 or len(np.unique(numbers[:1000])) < min(rows, 1000) or (numbers % 1 != 0).any():
         return False
     counts_rows = np.ptp(numbers) == rows - 1
-    return bool(counts_rows or _ID_NAME.search(str(name))) and pd.Series(numbers).is_unique
+    return bool(counts_rows or ID_NAME.search(str(name))) and pd.Series(numbers).is_unique
 
 
 @dataclass(frozen=True)
@@ -92,12 +111,15 @@ class ColumnCode:
     levels: list[str] | None
     fill: float
     n_missing: int
+    #: Spellings that were counted as one of the levels.
+    merged: list[str] = field(default_factory=list)
 
     @classmethod
-    def fit(cls, values: pd.Series, column: Hashable) -> "ColumnCode":
+    def fit(cls, values: pd.Series, column: Hashable, *, is_code: bool = False) -> "ColumnCode":
+        """``is_code`` says that its numbers are categories."""
         if values.dtype.kind == "c":
             raise NsmError(f"Column '{column}' holds complex numbers. Leave it out.")
-        numbers = as_numbers(values)
+        numbers = None if is_code else as_numbers(values)
         if numbers is not None:
             missing = np.isnan(numbers)
             fill = 0.0
@@ -108,10 +130,13 @@ class ColumnCode:
                 )
                 fill = float(np.quantile(present, 0.5, method="lower"))
             return cls(column, None, fill, int(missing.sum()))
-        if not isinstance(values.dtype, pd.CategoricalDtype):
+        if not (is_code or isinstance(values.dtype, pd.CategoricalDtype)):
             check_stray_words(values, str(column))
         codes, labels = as_labels(values)
-        levels = sorted(set(labels))
+        levels = sorted(
+            set(one_spelling(codes, labels) if is_text(values) else labels.map(plain_label))
+        )
+        merged = sorted(set(labels) - set(levels)) if is_text(values) else []
         if len(levels) > min(MAX_LEVELS, max(10, len(values) / 2)):
             raise NsmError(
                 f"Column '{column}' has {len(levels):,} different texts in {len(values):,} rows, "
@@ -119,7 +144,7 @@ class ColumnCode:
                 "an id, exclude it. Otherwise match exactly on it and leave it out of the "
                 "covariates, or group its values."
             )
-        return cls(column, levels, 0.0, int((codes < 0).sum()))
+        return cls(column, levels, 0.0, int((codes < 0).sum()), merged)
 
     @property
     def _dummies(self) -> list[str]:
@@ -149,6 +174,11 @@ class ColumnCode:
             if not is_text(values):  # labels such as '01' are read as numbers where all are digits
                 spelt = {plain_label(level): level for level in self.levels}
                 labels = labels.map(lambda label: spelt.get(plain_label(label), label))
+            known = {label_key(level): level for level in self.levels}
+            labels = labels.where(
+                labels.isin(self.levels),
+                labels.map(lambda label: known.get(label_key(label), label)),
+            )
             if unseen := sorted(set(labels) - set(self.levels)):
                 self._warn(f"has {listing(unseen)}, unseen in training; no category is set there")
             position = np.append(pd.Index(self._dummies).get_indexer(labels), -1)[codes]

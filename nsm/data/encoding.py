@@ -97,7 +97,7 @@ class Encoder:
 
     def roles(self) -> Json:
         """The fields of ``Roles`` that name its data."""
-        roles: Json = {"covariates": [], "text": [], "images": []}
+        roles: Json = {"covariates": [], "categorical": [], "text": [], "images": []}
         for block in self.blocks:
             block.add_to(roles)
         return roles

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from nsm.data.column_codes import as_labels, as_numbers
+from nsm.data.frames import as_pandas
 from nsm.data.roles import check_columns
 from nsm.data.values import is_text, plain_label
 from nsm.errors import NsmError, counted, listing
@@ -47,12 +48,9 @@ class Codes:
     days: float | None = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "events", as_pandas(self.events))
         if not isinstance(self.events, pd.DataFrame):
-            if not hasattr(self.events, "to_pandas"):
-                raise NsmError(
-                    "Codes takes a DataFrame of events. Read a file with nsm.read_table."
-                )
-            object.__setattr__(self, "events", self.events.to_pandas())
+            raise NsmError("Codes takes a DataFrame of events. Read a file with nsm.read_table.")
         if (self.date is None) != (self.before is None) or (self.days and self.date is None):
             raise NsmError(
                 "Give the codes both 'date' and 'before', the index date, so that events after "

@@ -1,6 +1,7 @@
 """A table's arrays and codes, from the files that a command or a config names."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -21,7 +22,7 @@ def table_with_files(
     frame: pd.DataFrame, path: StrPath, arrays: Mapping[str, str], codes: Json, reader: Json
 ) -> Table:
     """``frame`` was read from ``path``, with the options ``reader``."""
-    table = Table(frame, folder=Path(path).expanduser().parent)
+    table = replace(Table.of(frame), folder=Path(path).expanduser().parent)
     mapped = {name: map_npy(Path(file).expanduser()) for name, file in arrays.items()}
     table.attach(mapped, _read_codes(codes, reader) if codes else None)
     return table

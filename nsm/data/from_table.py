@@ -69,7 +69,9 @@ def build_cohort(
     order = None
     with values.counting_rows_of(kept):
         column = table.column(roles.treatment, "treatment").iloc[kept]
-        treated = values.treatment_indicator(column, roles.treatment, roles.treated_level)
+        treated = values.treatment_indicator(
+            column, roles.treatment, roles.treated_level, table.labels(roles.treatment)
+        )
         if roles.id is not None:
             ids = table.column(roles.id, "id").iloc[kept]
             values.check_ids(ids, roles.id)

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Self
 import pandas as pd
 
 from nsm.errors import NsmError, suggestion
+from nsm.tables.words import closest_name
 from nsm.types import Column
 
 
@@ -35,17 +36,27 @@ class Roles:
 
     #: The fields that name one column each, which is then no covariate.
     SINGLE: ClassVar[tuple[str, ...]] = ("treatment", "outcome", "id", "mu0", "mu1", "propensity")
-    SEVERAL: ClassVar[tuple[str, ...]] = ("covariates", "exclude", "text", "images", "links")
+    SEVERAL: ClassVar[tuple[str, ...]] = (
+        "covariates",
+        "exclude",
+        "categorical",
+        "text",
+        "images",
+        "links",
+    )
 
     treatment: Column = None
     treated_level: object = None
     outcome: Column = None
+    event_level: object = None
     id: Column = None
     mu0: Column = None
     mu1: Column = None
     propensity: Column = None
     covariates: list[Column] | None = None
     exclude: list[Column] = field(default_factory=list)
+    #: Covariates whose numbers are codes.
+    categorical: list[Column] = field(default_factory=list)
     drop_missing: bool = False
     text: list[Column] = field(default_factory=list)
     text_model: str | None = None
@@ -65,9 +76,11 @@ class Roles:
     def uses(self, name: Column) -> bool:
         """Whether a file's column has to be read without doubt."""
         listed = (*self.named.values(), *self.text, *self.images, *self.links)
-        if self.covariates is None:
-            return name in listed or name not in self.exclude
-        return name in (*listed, *self.covariates)
+        if any(closest_name(each, [name]) == name for each in (*listed, *(self.covariates or ()))):
+            return True
+        return self.covariates is None and all(
+            closest_name(each, [name]) != name for each in self.exclude
+        )
 
     def choose_covariates(self, columns: Sequence[Column]) -> list[Column]:
         """The covariates among a table's columns, after checking that no column has two roles."""
@@ -97,6 +110,10 @@ class Roles:
                     f"Column '{name}' is the {role_of[name]}, so it cannot also be a covariate. "
                     "Remove it from covariates."
                 )
+        check_columns(self.categorical, columns, "categorical")
+        for name in self.categorical:
+            if name not in chosen:
+                raise NsmError(f"Column '{name}' is called categorical, but it is no covariate.")
         return list(dict.fromkeys(chosen))
 
     def renamed(self, convert: Callable[[Any], Any]) -> Self:

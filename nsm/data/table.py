@@ -10,11 +10,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from nsm.data.column_codes import as_labels, as_numbers
+from nsm.data.column_codes import as_labels, as_numbers, one_spelling
 from nsm.data.events import Codes
+from nsm.data.frames import as_pandas
 from nsm.data.roles import as_list, check_columns
-from nsm.data.values import is_text, rows_named
+from nsm.data.values import ValueLabels, is_text, rows_named, written_numbers
 from nsm.errors import NsmError, counted
+from nsm.tables.words import closest_name
 from nsm.types import Column
 
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
@@ -22,7 +24,11 @@ _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
 def is_vector(value: Any) -> bool:
     """Whether an argument gives one value for each row, in place of a column's name."""
-    return isinstance(value, np.ndarray | pd.Series | pd.Index | pd.Categorical | list)
+    return isinstance(value, list) or (
+        hasattr(value, "__array__")
+        and hasattr(value, "__len__")
+        and not isinstance(value, np.generic)
+    )
 
 
 @dataclass
@@ -43,6 +49,9 @@ class Table:
     arrays: dict[str, np.ndarray] = field(default_factory=dict)
     codes: list[Codes] = field(default_factory=list)
     folder: Path = field(default_factory=Path)
+    #: From ``read_table``: the code behind each label, by column; and what it assumed.
+    value_labels: Mapping[Column, ValueLabels] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
     #: The columns that the data came with, before any vector was adopted.
     given_columns: list[Column] = field(init=False)
 
@@ -55,12 +64,14 @@ class Table:
             return data
         if isinstance(data, str | os.PathLike):
             raise NsmError(f"Read the file first: nsm.match(nsm.read_table('{data}'), ...).")
-        if not isinstance(data, pd.DataFrame) and hasattr(data, "to_pandas"):
-            data = data.to_pandas()
+        data = as_pandas(data)
         if isinstance(data, pd.DataFrame):
             if column_names is not None:
                 raise NsmError("column_names is for arrays. Rename the table's columns instead.")
-            return cls(data.copy(deep=not _COPIES_ON_WRITE))
+            frame = data.copy(deep=not _COPIES_ON_WRITE)
+            frame.attrs = {}  # pandas would copy them at every step
+            labels, notes = data.attrs.get("value_labels"), as_list(data.attrs.get("nsm_notes"))
+            return cls(frame, value_labels=labels if isinstance(labels, dict) else {}, notes=notes)
         if np.ma.isMaskedArray(data):
             data = np.ma.filled(data.astype(np.float64), np.nan)
         data = data if sparse.issparse(data) else np.asarray(data)
@@ -131,14 +142,35 @@ class Table:
         return [*self.matrix_columns, *self.frame.columns]
 
     def names(self, references: Any) -> list[Column]:
-        """Column names, from names or, for an array, positions."""
+        """Column names, from names in any letter case or, for an array, positions."""
         columns = self.columns
+        known = set(columns)
 
         def is_position(item: Any) -> bool:
             is_number = isinstance(item, int | np.integer)
             return self.by_position and is_number and item in range(len(columns))
 
-        return [columns[item] if is_position(item) else item for item in as_list(references)]
+        return [
+            columns[item] if is_position(item) else closest_name(item, known)
+            for item in as_list(references)
+        ]
+
+    def labels(self, name: Column) -> ValueLabels:
+        found = self.value_labels.get(name)
+        return found if isinstance(found, Mapping) else {}
+
+    def codes_note(self, name: Column) -> str | None:
+        """What to say of a column of the file's labels that is used as a number."""
+        if not self.labels(name) or not is_text(self.column(name, "column")):
+            return None
+        labels = list(self.labels(name))
+        numbers = written_numbers(labels, name, self.labels(name))
+        shown = ", ".join(
+            f"{code:g}={label}"
+            for code, label in zip(np.asarray(numbers)[:6], labels, strict=False)
+        )
+        shown += ", ..." * (len(labels) > 6)
+        return f"Column '{name}' has labels, and its codes were used as numbers: {shown}."
 
     def column(self, name: Column, role: str) -> pd.Series:
         check_columns([name], self.columns, role)
@@ -156,7 +188,11 @@ class Table:
 
     def numbers(self, name: Column, role: str, rows: np.ndarray) -> np.ndarray:
         """The values in ``rows`` of a column that must be numbers or dates with none missing."""
-        values = as_numbers(self.column(name, role))
+        values = as_numbers(column := self.column(name, role))
+        if values is None and self.labels(name):
+            codes, labels = as_labels(column)
+            numbers = written_numbers(labels.tolist(), name, self.labels(name))
+            values = None if numbers is None else np.append(numbers, np.nan)[codes]
         if values is None:
             raise NsmError(f"Column '{name}' ({role}) must hold numbers or dates, but holds text.")
         absent = np.zeros(len(values), bool)
@@ -173,13 +209,24 @@ class Table:
         values = self.column(name, role).iloc[rows]
         if is_text(values):
             codes, labels = as_labels(values)
-            values = pd.Series(np.array([*labels, None], dtype=object)[codes])
+            values = pd.Series(np.array([*one_spelling(codes, labels), None], dtype=object)[codes])
         codes, levels = pd.factorize(values, sort=True)
         missing = codes < 0
         return np.where(missing, len(levels), codes), [*levels, *["(missing)"] * int(missing.any())]
 
     def vector(self, values: Any, role: str) -> pd.Series:
-        """One value for each row, given apart from the table."""
+        """One value for each row, given apart from the table. An outcome may lack some rows."""
+        is_indexed, values = (
+            isinstance(values, pd.Series) and not self.by_position,
+            as_pandas(values),
+        )
+        if role == "outcome" and isinstance(values, pd.Series) and is_indexed:
+            own = self.frame.index
+            is_part = len(values) < len(own) and own.is_unique and values.index.is_unique
+            # A fresh index would also fit, and give the values to the first rows.
+            is_fresh = values.index.equals(pd.RangeIndex(len(values)))
+            if is_part and not is_fresh and values.index.isin(own).all():
+                values = values.reindex(own)
         if np.ndim(values) == 2 and np.shape(values)[1] == 1:
             values = np.ravel(values)
         if np.shape(values) != (len(self.frame),):
@@ -187,8 +234,7 @@ class Table:
                 f"The {role} has shape {np.shape(values)}. Give a column's name, or one value for "
                 f"each of the {len(self.frame):,} rows."
             )
-        labelled = isinstance(values, pd.Series) and not self.by_position
-        if labelled and not values.index.equals(self.frame.index):
+        if is_indexed and not values.index.equals(self.frame.index):
             raise NsmError(
                 f"The {role}'s index differs from the table's, so its values may belong to other "
                 "rows. Add it to the table as a column, or pass values.to_numpy()."

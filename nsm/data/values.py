@@ -1,17 +1,25 @@
 """Reading a column as a treatment, an outcome or ids, and refusing one that cannot be."""
 
 import re
-from collections.abc import Hashable, Iterator
-from contextlib import contextmanager
+from collections.abc import Hashable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from numbers import Real
+from types import MappingProxyType
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from nsm.errors import NsmError, counted, listing
-from nsm.tables import is_missing_text
+from nsm.tables import check_stray_words, is_missing_text
+from nsm.tables.columns import as_text, read_as_in_a_file
+from nsm.tables.labels import NON_ANSWER, affirmative
+from nsm.tables.words import looks_numeric
 
+#: The code behind each of a column's labels, where its file had both.
+ValueLabels = Mapping[str, float]
+NO_LABELS: ValueLabels = MappingProxyType({})
 # Pairs of (control, treated) labels that need no explanation.
 _OBVIOUS_LABELS = (
     ("0", "1"),
@@ -99,8 +107,36 @@ def _labelled(values: pd.Series) -> tuple[np.ndarray, list[str], dict[str, objec
     return codes, labels, dict(zip(labels, distinct, strict=True))
 
 
+def _level_meant(
+    level: object, spelling: dict[str, object], value_labels: ValueLabels
+) -> str | None:
+    """Which of a column's values ``level`` is: itself, or its label or code in the file."""
+    wanted = plain_label(level)
+    pairs = [(plain_label(label), plain_label(code)) for label, code in value_labels.items()]
+    others = [b if a == wanted else a for a, b in pairs if wanted in (a, b)]
+    return next((each for each in (wanted, *others) if each in spelling), None)
+
+
+def _positive(spelling: dict[str, object], value_labels: ValueLabels) -> str | None:
+    """The value that means treated or yes, if that is plain."""
+    if (obvious := _obvious_positive(set(spelling))) is not None:
+        return obvious
+    return affirmative(spelling) if spelling.keys() <= set(map(plain_label, value_labels)) else None
+
+
+def shown_value(value: object, value_labels: ValueLabels) -> str:
+    """A value in the user's own words."""
+    by_code = (
+        {} if isinstance(value, str) else {code: label for label, code in value_labels.items()}
+    )
+    return by_code.get(value, as_text(value)).strip()  # type: ignore[call-overload]
+
+
 def treatment_indicator(
-    values: pd.Series, name: Hashable, treated_level: object = None
+    values: pd.Series,
+    name: Hashable,
+    treated_level: object = None,
+    value_labels: ValueLabels = NO_LABELS,
 ) -> np.ndarray:
     """True for treated rows. Shape (n,)."""
     refuse_missing(values, name, "treatment")
@@ -117,17 +153,17 @@ def treatment_indicator(
             f"{', ...' if len(sizes) > 5 else ''}. Matching needs two, a treated group and a "
             f"control group. {fix}"
         )
-    first, second = (spelling[label] for label in sorted(spelling))
+    first, second = (shown_value(spelling[label], value_labels) for label in sorted(spelling))
     if treated_level is None:
-        treated = _obvious_positive(set(labels))
+        treated = _positive(spelling, value_labels)
         if treated is None:
             raise NsmError(
                 f"Treatment column '{name}' holds '{first}' and '{second}'. Say which is treated, "
                 f"for example with --treated-level '{second}' (treated_level='{second}')."
             )
     else:
-        treated = plain_label(treated_level)
-        if treated not in spelling:
+        treated = _level_meant(treated_level, spelling, value_labels)
+        if treated is None:
             raise NsmError(
                 f"The treated level '{treated_level}' is not in column '{name}', which holds "
                 f"'{first}' and '{second}'. Name one of those."
@@ -135,27 +171,69 @@ def treatment_indicator(
     return np.array([label == treated for label in labels])[codes]
 
 
-def outcome_values(values: pd.Series, name: Hashable) -> np.ndarray:
-    """The outcome as float64, with yes/no and true/false as 1/0. Shape (n,)."""
+def outcome_values(
+    values: pd.Series,
+    name: Hashable,
+    event_level: object = None,
+    value_labels: ValueLabels = NO_LABELS,
+) -> np.ndarray:
+    """The outcome as float64 (n,), with the event, a yes or a true as 1 and the other as 0."""
     refuse_missing(values, name, "outcome")
     if values.dtype.kind in "mMc":
         raise NsmError(f"Outcome column '{name}' holds {values.dtype} values. Make it a number.")
-    if is_text(values):
-        codes, labels, _ = _labelled(values)
-        positive = _obvious_positive(set(labels))
-        if positive is not None:
-            return np.array([float(label == positive) for label in labels])[codes]
-        words = pd.to_numeric(pd.Series(labels), errors="coerce").isna().to_numpy()[codes]
-        if words.any():
-            raise NsmError(
-                f"Outcome column '{name}' holds words: {listing(values[words].unique(), 3)} "
-                f"({rows_named(words)}). Recode them as numbers, such as 1 for an event, else 0."
-            )
-        numbers = np.array([float(label) for label in labels])[codes]
-    else:
+    if event_level is None and not is_text(values):
         numbers = values.to_numpy(dtype=np.float64, copy=True)
-    refuse_infinite(numbers, name)
-    return numbers
+        refuse_infinite(numbers, name)
+        return numbers
+    codes, labels, spelling = _labelled(values)
+    event = _positive(spelling, value_labels)
+    if event_level is not None:
+        event = _level_meant(event_level, spelling, value_labels)
+        if event is None or len(spelling) > 2:
+            shown = listing(shown_value(value, value_labels) for value in spelling.values())
+            raise NsmError(
+                f"The event level '{event_level}' must be one of two values in column '{name}', "
+                f"which holds {shown}. Name one of those, or recode the column."
+            )
+    if event is not None:
+        return np.array([float(label == event) for label in labels])[codes]
+    texts = [str(spelling[label]).strip() for label in labels]
+    numbers = written_numbers(texts, name, value_labels)
+    if numbers is None:
+        if len(spelling) == 2:
+            raise NsmError(
+                f"Outcome column '{name}' holds words: {listing(spelling.values())}. Say which is "
+                f"the event, as in --event-level '{texts[0]}' (event_level='{texts[0]}')."
+            )
+        check_stray_words(values, name)
+        words = ~looks_numeric(pa.array(texts))[codes]
+        raise NsmError(
+            f"Outcome column '{name}' holds words: {listing(values[words].unique(), 3)} "
+            f"({rows_named(words)}). Recode them as numbers, such as 1 for an event, else 0. Write "
+            "a negative number with a leading minus sign."
+        )
+    refuse_infinite(numbers[codes], name)
+    return numbers[codes]
+
+
+def written_numbers(
+    texts: list[str], name: Hashable, value_labels: ValueLabels = NO_LABELS
+) -> np.ndarray | None:
+    """The numbers that distinct texts spell, or else their codes in the file, or else None."""
+    with suppress(ValueError):
+        return np.array([float(text) for text in texts])
+    if looks_numeric(pa.array(texts, pa.string())).all():
+        typed = read_as_in_a_file(texts, name)
+        if pa.types.is_integer(typed.type) or pa.types.is_floating(typed.type):
+            return typed.to_numpy(zero_copy_only=False).astype(np.float64)
+    if not value_labels.keys() >= set(texts):
+        return None
+    for text in filter(NON_ANSWER.search, texts):
+        raise NsmError(
+            f"Column '{name}' cannot be used as a number, since one of its labels is '{text}'. "
+            f'Read the file with --missing "{text}" (missing=).'
+        )
+    return np.array([value_labels[text] for text in texts])
 
 
 def refuse_infinite(numbers: np.ndarray, name: Hashable) -> None:

@@ -18,7 +18,7 @@ from nsm.errors import check_choice
 from nsm.registry import ESTIMANDS
 from nsm.types import Matrix
 
-# Each is a rate of 2% for each of three probes: two-sided, and split unevenly.
+# Each is a rate of 2% for each probe: two-sided, and split unevenly.
 CRITICAL_Z, _LIKELY_Z, _UNLIKELY_Z = 2.33, 2.06, 3.3
 _LOCAL_Z = 1.0  # neighbours in many dimensions nearly always leave some bias
 _NEIGHBOURS = "similar units' outcomes"
@@ -69,12 +69,13 @@ def remaining_bias(
     groups = {"att": [~treated], "atc": [treated], "ate": [~treated, treated]}[estimand]
     target = (weights > 0) * 1.0 if estimand == "ate" else weights * ~groups[0]
 
+    is_wide = sparse.issparse(x) or x.shape[1] > _MAX_WIDTH
+
     def run(most: int, *chosen: tuple[str, Callable[[_Side], np.ndarray]]) -> list[RemainingBias]:
         rows = _sample(treated, weights, most, seed)
         if min(group[rows].sum() for group in groups) < _MIN_ROWS:
             return []
         scaled, z = x[rows].astype(np.float32), np.ascontiguousarray(components(rows))
-        is_wide = sparse.issparse(x) or x.shape[1] > _MAX_WIDTH
         narrow = np.ascontiguousarray(z[:, :_MAX_WIDTH]) if is_wide else scaled - scaled.mean(0)
         bias, variance = np.zeros((2, len(chosen)))
         for group in groups:
@@ -95,8 +96,12 @@ def remaining_bias(
     def neighbours(side: _Side) -> np.ndarray:
         return probes.balance_neighbours(side.z, side.gap, side.group, locality=locality)
 
+    def summaries(side: _Side) -> np.ndarray:
+        return probes.balance_summaries(side.x, side.gap, side.group)
+
+    chosen = [("curves and products", _curves_and_products), ("boosted trees", trees)]
     return [
-        *run(max_rows, ("curves and products", _curves_and_products), ("boosted trees", trees)),
+        *run(max_rows, *chosen, *[("sums of many columns", summaries)] * is_wide),
         *run(max_rows_for_neighbours, (_NEIGHBOURS, neighbours)),
     ]
 

@@ -11,7 +11,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
-from nsm.diagnostics.moments import Matrix
+from nsm.errors import NsmError
+from nsm.openmp import import_lightgbm
+from nsm.types import Matrix, is_csr
 
 _RIDGE = 0.2  # as a share of the kernel's mean diagonal
 _ITERATIONS = 15
@@ -44,6 +46,20 @@ def balance_means(x: Matrix, gap: np.ndarray, group: np.ndarray) -> np.ndarray:
         lambda v: own @ (precision * (v @ own)),
         own @ (precision * (gap.astype(x.dtype) @ x)),
         float(variance @ precision),
+    )
+
+
+def balance_summaries(x: Matrix, gap: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """Balance two sums of many columns: each row's entries, and its lean towards the other group.
+
+    A signal that is spread thinly is lost in the noise of balancing every column.
+    """
+    contrast = np.where(group, -1 / group.sum(), 1 / (~group).sum()).astype(x.dtype)
+    lengths = np.ravel((x.multiply(x) if is_csr(x) else x * x).sum(axis=1))
+    lean = x @ (contrast @ x) - contrast * lengths  # without the row's own part in the difference
+    sums = np.column_stack([lean, np.ravel((x != 0).sum(axis=1))])
+    return balance_means(
+        np.hstack([sums, (sums - np.quantile(sums, 0.8, axis=0)).clip(0)]), gap, group
     )
 
 
@@ -104,9 +120,11 @@ def balance_trees(
 
     ``residual`` holds the group's rows only.
     """
-    import lightgbm
-
     own, change = x[group], np.zeros(len(residual))
+    try:
+        lightgbm = import_lightgbm()
+    except NsmError:  # the other probes still run
+        return change
     first = np.random.default_rng([seed, 5]).permutation(len(residual)) % 2 == 0
     for half in (first, ~first):
         data = lightgbm.Dataset(own[~half], residual[~half] / (residual.std() or 1.0))

@@ -3,13 +3,14 @@
 import numpy as np
 
 from nsm.inference.learners import Predictor, Rows
+from nsm.openmp import import_lightgbm, lightgbm_threads
 
 
 def fit_trees(
     train: Rows, stopping: Rows, *, leaves: int, seed: int, large: bool = False
 ) -> Predictor:
-    import lightgbm
-
+    # Threads only get in each other's way on small tables.
+    lightgbm, threads = import_lightgbm(), lightgbm_threads(parallel=large)
     # LightGBM keeps labels in float32, which a large offset would ruin.
     centre, spread = train.y.mean(), train.y.std() or 1.0
     settings = {
@@ -22,7 +23,7 @@ def fit_trees(
         "feature_pre_filter": False,
         "force_col_wise": True,
         "deterministic": True,
-        "num_threads": 0 if large else 1,  # threads only get in each other's way on small tables
+        "num_threads": threads,
         "seed": seed,
         "verbose": -1,
     }
@@ -34,4 +35,4 @@ def fit_trees(
         valid_sets=[data.create_valid(stopping.x, (stopping.y - centre) / spread)],
         callbacks=[lightgbm.early_stopping(25, verbose=False)],
     )
-    return lambda x: centre + spread * np.asarray(booster.predict(x, num_threads=0 if large else 1))
+    return lambda x: centre + spread * np.asarray(booster.predict(x, num_threads=threads))

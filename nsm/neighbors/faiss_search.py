@@ -7,6 +7,7 @@ import faiss
 import numpy as np
 
 from nsm.neighbors.candidates import TIED, Candidates
+from nsm.neighbors.device import chosen_gpu
 from nsm.neighbors.index import Index, search_until_exact
 from nsm.neighbors.points import Points, squared_norms
 from nsm.neighbors.pool import Pool
@@ -33,11 +34,12 @@ def scan_with_faiss(queries: np.ndarray, vectors: np.ndarray, ids: np.ndarray) -
 
 
 def has_gpu() -> bool:
-    return hasattr(faiss, "StandardGpuResources") and faiss.get_num_gpus() > 0
+    gpu = chosen_gpu()
+    return gpu is not None and hasattr(faiss, "StandardGpuResources") and faiss.get_num_gpus() > gpu
 
 
 def _on_gpu_if_any(index: Any) -> Any:
-    return faiss.index_cpu_to_all_gpus(index) if has_gpu() else index
+    return faiss.index_cpu_to_gpus_list(index, gpus=[chosen_gpu() or 0]) if has_gpu() else index
 
 
 class FlatIndex(Index):

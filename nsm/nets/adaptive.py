@@ -1,7 +1,9 @@
 """The default network for users' data: it picks its own amount of regularisation."""
 
 import math
-from typing import Literal
+from collections.abc import Callable
+from functools import wraps
+from typing import Concatenate, Literal, ParamSpec
 
 import torch
 from torch import Tensor, nn
@@ -20,6 +22,25 @@ _LOG_PENALTY_SCALE = 0.2  # c in c log(1 + |w| / c), which hardly shrinks weight
 _GROUP_SHARE = 0.2
 _HEAD_DECAY = 0.1
 _COMPONENT_PENALTY_SCALE = 0.4
+
+Arguments = ParamSpec("Arguments")
+
+
+def _without_autocast(
+    method: Callable[Concatenate["AdaptiveNet", Tensor, Arguments], Tensor],
+) -> Callable[Concatenate["AdaptiveNet", Tensor, Arguments], Tensor]:
+    """The network is too small to gain from 16 bits, and its running averages need more."""
+
+    @wraps(method)
+    def call(
+        self: "AdaptiveNet", x: Tensor, /, *rest: Arguments.args, **options: Arguments.kwargs
+    ) -> Tensor:
+        if not torch.is_autocast_enabled(x.device.type):
+            return method(self, x, *rest, **options)
+        with torch.autocast(x.device.type, enabled=False):
+            return method(self, x.to(self.first.dtype), *rest, **options)
+
+    return call
 
 
 class AdaptiveNet(Resizable, ScoreNet):
@@ -49,6 +70,7 @@ class AdaptiveNet(Resizable, ScoreNet):
     """
 
     accepts_sparse = takes_flat_rows = True
+    takes_half_precision = False
 
     fold_losses: Tensor  # (3, members) running held-out count, loss and squared loss
     moments: Tensor  # running second moments of (first layers, components, 1)
@@ -93,6 +115,7 @@ class AdaptiveNet(Resizable, ScoreNet):
         check_choice("basis", basis, ("auto", "ramps", "linear"))
         self.balance_weight, self.basis_kind = balance_weight, basis
         members = len(penalties) * folds
+        self._period = -1
         self.basis = Basis()
         self.first = nn.Parameter(torch.zeros(0, members, layer_width))
         self.hidden = nn.Parameter(torch.randn(members, head_width, layer_width) / 4)
@@ -163,9 +186,11 @@ class AdaptiveNet(Resizable, ScoreNet):
         layer, shifts = self._first_layer(x, self._weights(members))
         return layer, self._logits(layer, members).mean(0) + shifts[int(self.chosen)]
 
+    @_without_autocast
     def forward(self, x: Tensor) -> Tensor:
         return self._chosen_layer_and_logit(x)[1]
 
+    @_without_autocast
     def score(self, x: Tensor) -> Tensor:
         layer, logit = self._chosen_layer_and_logit(x)
         return torch.cat([logit[:, None], self._linear_part(x, layer).T @ self.mixing], dim=1)
@@ -201,6 +226,7 @@ class AdaptiveNet(Resizable, ScoreNet):
         principal = self.basis.principal(x, _PRINCIPAL).T
         return torch.cat([layer.flatten(0, 1), principal, torch.ones_like(principal[:1])])
 
+    @_without_autocast
     def loss(self, x: Tensor, treatment: Tensor, rows: Tensor) -> Tensor:
         everyone = slice(None)
         weights = self._weights(everyone)
@@ -213,9 +239,9 @@ class AdaptiveNet(Resizable, ScoreNet):
             self.row_keys = self.row_keys.to(rows.device)
             rows = self.row_keys[rows]
         fold = self._fold_of(rows)
-        held_out = (
-            fold == torch.arange(len(logits), device=rows.device)[:, None] % self.folds
-        ).float()
+        held_out = (fold == torch.arange(len(logits), device=rows.device)[:, None] % self.folds).to(
+            losses.dtype
+        )
         self._record(losses.detach(), held_out, self._linear_part(x, layer.detach()))
         fit = (losses * (1 - held_out)).sum(1) / (len(rows) * (1 - 1 / self.folds))
         # An interaction has no gradient at zero, so the penalty starts at zero and warms up.
@@ -250,7 +276,7 @@ class AdaptiveNet(Resizable, ScoreNet):
             sparsity = penalty_scale * sizes[: len(column)].sum(0)
             sparsity = sparsity + _COMPONENT_PENALTY_SCALE * sizes[len(column) :].sum(0)
         else:
-            features = torch.bincount(column).sqrt()
+            features = torch.bincount(column).to(squares.dtype).sqrt()
             by_covariate = squares.new_zeros(len(features), squares.shape[1])
             by_covariate = size(by_covariate.index_add(0, column, squares))
             sparsity = torch.lerp(size(squares).sum(0), features @ by_covariate, _GROUP_SHARE)
@@ -260,9 +286,8 @@ class AdaptiveNet(Resizable, ScoreNet):
     @torch.no_grad()
     def _record(self, losses: Tensor, held_out: Tensor, linear_part: Tensor) -> None:
         held = losses * held_out
-        totals = torch.stack([held_out.sum(1), held.sum(1), (held * losses).sum(1)]).float()
-        with torch.autocast(linear_part.device.type, enabled=False):
-            moments = linear_part.float() @ linear_part.float().T
+        totals = torch.stack([held_out.sum(1), held.sum(1), (held * losses).sum(1)])
+        moments = linear_part @ linear_part.T
         if torch.distributed.is_available() and torch.distributed.is_initialized():
             torch.distributed.all_reduce(totals)  # every process must make the same choice
             torch.distributed.all_reduce(moments)
@@ -271,7 +296,10 @@ class AdaptiveNet(Resizable, ScoreNet):
         self.steps += 1
 
     def after_step(self, learning_rate: float) -> None:
-        if int(self.steps) % _STEPS_BETWEEN_CHOICES == 1:
+        # With accumulated gradients, several batches pass between two calls.
+        period = (int(self.steps) - 1) // _STEPS_BETWEEN_CHOICES
+        if period != self._period:
+            self._period = period
             self.finish()
 
     @torch.no_grad()
@@ -294,13 +322,14 @@ class AdaptiveNet(Resizable, ScoreNet):
         index = torch.cat(
             [index[:units].view(-1, self.layer_width)[members].flatten(), index[units:]]
         )
-        moments = self.moments[index][:, index].double() / self.moments[-1, -1]
+        moments = self.moments[index][:, index].cpu().double()  # Apple's GPUs have no float64
+        moments /= float(self.moments[-1, -1])
         if not moments.isfinite().all():
             return  # diverged, which the LightningModule reports
         mean = moments[-1, :-1]
         covariance = moments[:-1, :-1] - mean[:, None] * mean
         sensitivity = (
-            (self.hidden[members].mT * self.output[members]).norm(dim=2).flatten().double()
+            (self.hidden[members].mT * self.output[members]).norm(dim=2).flatten().cpu().double()
         )
         variance = (sensitivity**2 * covariance.diagonal()[: len(sensitivity)]).sum()
         weight = torch.ones_like(mean)
@@ -309,4 +338,4 @@ class AdaptiveNet(Resizable, ScoreNet):
         width = min(self.mixing.shape[1], len(values))
         values, axes = values.flip(0)[:width], axes.flip(1)[:, :width]
         axes = axes * weight[:, None] * self.side_weight / values.sum().clamp(min=1e-12).sqrt()
-        self.mixing[:, :width] = torch.cat([axes, -(mean @ axes)[None]])
+        self.mixing[:, :width] = torch.cat([axes, -(mean @ axes)[None]]).to(self.mixing.dtype)

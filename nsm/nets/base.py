@@ -26,6 +26,8 @@ class ScoreNet(nn.Module, ABC):
     outcome_folds: int = 3
     #: If false, and the only covariate is an array or images, ``x`` comes as ``(n, *shape)``.
     takes_flat_rows: ClassVar[bool] = False
+    #: If false, the precisions ``16-true`` and ``bf16-true`` are refused.
+    takes_half_precision: ClassVar[bool] = True
     #: What results call matching on this network's score.
     score_name: str = "nn_layer1"
     #: The size of the whole training split. It is set before ``adapt``, and again on resuming.

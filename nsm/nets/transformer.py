@@ -25,6 +25,7 @@ class TransformerNet(ScoreNet):
     """
 
     takes_flat_rows = True
+    takes_half_precision = False  # token ids do not fit in 16 bits
 
     def __init__(
         self,
@@ -58,10 +59,6 @@ class TransformerNet(ScoreNet):
         self.score_layer = nn.Linear(width, self.score_width)
 
     def score(self, x: Tensor) -> Tensor:
-        if x.dtype not in (torch.float32, torch.float64):
-            raise NsmError(
-                "Token ids do not fit in 16 bits. Use a -mixed precision, not a -true one."
-            )
         parts = [
             self._pooled(part.long()) if name in self.texts else part.flatten(1)
             for name, part in self.split(x).items()

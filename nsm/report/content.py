@@ -62,6 +62,7 @@ class ReportContent:
         score: (n, d), what was matched on.
         loadings: covariates by score dimensions, as from `nsm.diagnostics.score_loadings`.
         facts: label to value, such as the effective sample sizes, reuse and imbalance.
+        definitions: who was treated, what the event was, and the covariates.
         level: the confidence level of the intervals in ``effects``.
     """
 
@@ -84,3 +85,4 @@ class ReportContent:
     settings: Mapping[str, object] = field(default_factory=dict)
     versions: Mapping[str, str] = field(default_factory=dict)
     blocks: Sequence[BlockBalance] = ()
+    definitions: str = ""

@@ -27,6 +27,7 @@ def render_text(content: ReportContent) -> str:
     blocks = [
         _wrap(content.title),
         _wrap(content.answer),
+        _wrap(content.definitions),
         *(_wrap(f"Warning: {warning}") for warning in content.warnings),
         _table(effects_grid(content)),
         _table(flow_grid(content)),

@@ -55,6 +55,8 @@ def match(
     image_model: StrPath | None = None,
     arrays: Mapping[str, ArrayLike] | None = None,
     codes: Codes | Sequence[Codes] | None = None,
+    categorical: Any = None,
+    event_level: Any = None,
     drop_missing: bool = False,
     column_names: Sequence[str] | None = None,
     progress: bool = True,
@@ -97,9 +99,11 @@ def match(
         image_model: A transformers name or folder. By default the pixels serve, shrunk.
         arrays: By name, ``(n, ...)`` numbers. They reach your own network in their shape, unscaled.
         codes: Code histories, as ``nsm.Codes`` or a list of them.
+        categorical: Covariates whose numbers are codes for categories.
+        event_level: Which of the outcome's two values is the event, where that is not obvious.
         drop_missing: Drop the rows that lack the treatment or the outcome.
         column_names: For an array or a sparse matrix; by default ``x0``, ``x1`` and so on.
-        progress: Whether to show progress bars.
+        progress: Whether to show progress bars, here and in the result's methods.
     """
     table = Table.of(df, column_names)
     table.attach(arrays, codes)
@@ -115,6 +119,8 @@ def match(
         outcome=table.adopt(outcome, "outcome"),
         id=table.adopt(table.linking_id if id is None else id, "id"),
         covariates=None if covariates is None else table.names(covariates),
+        categorical=table.names(categorical),
+        event_level=event_level,
         exclude=table.names(exclude),
         text=table.names(text),
         text_model=None if text_model is None else str(text_model),
@@ -144,11 +150,12 @@ def match(
     )
     with silence(not progress):
         result = run_study(table, settings, frozen, defaults or {})
-    warn_of(result.warnings)
+    warn_of(result.warnings, stacklevel=3)
     return result
 
 
-def load(path: StrPath) -> Match:
+def load(path: StrPath, *, progress: bool = True) -> Match:
     """Read a match that ``Match.save`` wrote. Nothing in the file is executed."""
     design, record = store.load(path)
-    return Match(design, record, OutcomeModels(design.cohort, design.settings))
+    with silence(not progress):
+        return Match(design, record, OutcomeModels(design.cohort, design.settings))

@@ -1,5 +1,6 @@
 """How good a design is, judged without the outcome: counts, balance, overlap and warnings."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -9,16 +10,33 @@ from scipy import sparse
 from scipy.special import expit
 
 from nsm import diagnostics
-from nsm.data.blocks.base import Block
+from nsm.data.blocks.base import Block, Terms
 from nsm.data.ordering import thinned
 from nsm.diagnostics.chance import FALSE_ALARM_RATE, beyond_chance
 from nsm.diagnostics.wording import SMD_THRESHOLD
-from nsm.errors import counted
+from nsm.errors import NsmError, counted
 from nsm.study.design import Design
+from nsm.types import Matrix, is_csr
 
 FOCAL_NOUNS = {"att": "treated unit", "atc": "control", "ate": "unit"}
 _MAX_SCORE_WIDTH = 512
 _ROWS_FOR_BOUNDS = 20_000
+Rows = np.ndarray | slice
+
+
+def _of_observed(
+    measure: Callable[[Matrix, Rows, list[str]], pd.DataFrame], terms: Terms
+) -> pd.DataFrame:
+    """A table with a row for each term. One with missing values is measured without them."""
+    table = measure(terms.x, slice(None), terms.names)
+    for gap in terms.gaps:
+        flag = terms.x[:, [gap.stop]]
+        rows = np.flatnonzero((flag.toarray() if is_csr(flag) else flag) == 0)
+        try:
+            table.iloc[gap] = measure(terms.x[:, gap][rows], rows, terms.names[gap])
+        except NsmError:  # one matched group has no observed value
+            table.iloc[gap] = np.nan
+    return table
 
 
 class Assessment:
@@ -28,11 +46,11 @@ class Assessment:
 
     @cached_property
     def block_balance(self) -> list[tuple[Block, pd.DataFrame]]:
-        groups, estimand = (self._treated, self._weights), self._settings.estimand
-        return [
-            (block, diagnostics.balance_table(x, *groups, names=names, estimand=estimand))
-            for block, (names, x) in self._cohort.terms
-        ]
+        def table(x: Matrix, rows: Rows, names: list[str]) -> pd.DataFrame:
+            groups, estimand = (self._treated[rows], self._weights[rows]), self._settings.estimand
+            return diagnostics.balance_table(x, *groups, names=names, estimand=estimand)
+
+        return [(block, _of_observed(table, terms)) for block, terms in self._cohort.terms]
 
     @cached_property
     def balance(self) -> pd.DataFrame:
@@ -44,15 +62,21 @@ class Assessment:
     @cached_property
     def imbalance_verdicts(self) -> list[tuple[Block, pd.DataFrame]]:
         """For each block, ``smd_after``, and whether it is large and ``beyond_chance``."""
-        groups, terms, verdicts = (self._treated, self._weights), self._cohort.terms, []
-        for block, (names, x) in terms:
+
+        def verdict(x: Matrix, rows: Rows, names: list[str]) -> pd.DataFrame:
+            groups = self._treated[rows], self._weights[rows]
             smd = diagnostics.standardised_differences(x, *groups, self._settings.estimand)
             is_poor = np.abs(smd) > SMD_THRESHOLD
             if is_poor.any():
-                is_poor &= beyond_chance(x, *groups, rate=FALSE_ALARM_RATE / len(terms))
-            verdicts.append(
-                (block, pd.DataFrame({"smd_after": smd, "beyond_chance": is_poor}, names))
-            )
+                rate = FALSE_ALARM_RATE / len(self._cohort.terms) * len(names) / width
+                is_poor &= beyond_chance(x, *groups, rate=rate)
+            return pd.DataFrame({"smd_after": smd, "beyond_chance": is_poor * 1.0}, names)
+
+        verdicts = []
+        for block, terms in self._cohort.terms:
+            width = len(terms.names)
+            found = _of_observed(verdict, terms)
+            verdicts.append((block, found.assign(beyond_chance=found["beyond_chance"] == 1)))
         return verdicts
 
     @cached_property
@@ -118,7 +142,7 @@ class Assessment:
         treated = self._treated
         separating = [
             name
-            for _, (names, x) in self._cohort.terms
+            for _, (names, x, _) in self._cohort.terms
             for name in diagnostics.separating_covariates(x, treated, names)
         ]
         found = [

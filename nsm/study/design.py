@@ -48,12 +48,43 @@ class Design:
     @cached_property
     def is_focal(self) -> np.ndarray:
         """(n,) the rows that the estimand is about, matched or not."""
-        treated = self.cohort.treatment
-        return {"att": treated, "atc": ~treated}.get(self.settings.estimand, treated | ~treated)
+        return focal_rows(self.cohort.treatment, self.settings.estimand)
 
     @cached_property
     def strata(self) -> np.ndarray | None:
         return _strata(self.cohort, self.settings, self.scores)
+
+    def among(self, kept: np.ndarray) -> "Design":
+        """Without the rows that the mask ``kept`` (n,) leaves out, none of which is matched."""
+        cohort, matches, scores, number = self.cohort, self.matches, self.scores, kept.cumsum() - 1
+        rows = np.flatnonzero(kept)
+        return replace(
+            self,
+            cohort=replace(
+                cohort,
+                covariates=cohort.covariates[rows],
+                treatment=cohort.treatment[rows],
+                rows=cohort.positions[rows],
+            ),
+            scores=Scores(
+                scores.score[rows],
+                folds=None if scores.folds is None else scores.folds[rows],
+                locality=scores.locality,
+            ),
+            logit=self.logit[rows],
+            matches=replace(
+                matches,
+                unit=number[matches.unit],
+                match=number[matches.match],
+                weights=matches.weights[rows],
+                subclass=matches.subclass[rows],
+            ),
+            eligible=self.eligible[rows],
+        )
+
+
+def focal_rows(treated: np.ndarray, estimand: str) -> np.ndarray:
+    return {"att": treated, "atc": ~treated}.get(estimand, treated | ~treated)
 
 
 def pool_size(treated: np.ndarray, estimand: str) -> int:
@@ -67,7 +98,7 @@ def make_design(cohort: Cohort, settings: Settings, scorer: Scorer, scores: Scor
     logit = _plain_logit(cohort, s) if scores.logit is None else scores.logit
     own_column = len(s.score_columns) == 1
     propensity = scores.score[:, 0] if own_column else logit
-    calipers = [Caliper(cohort.numbers(name, "caliper"), w) for name, w in s.column_calipers]
+    calipers = [_raw_caliper(cohort.numbers(name, "caliper"), w) for name, w in s.column_calipers]
     width = None if s.caliper is None else s.caliper * float(propensity.std(ddof=1))
     if width is not None:
         calipers.append(Caliper(propensity, width))
@@ -99,6 +130,15 @@ def make_design(cohort: Cohort, settings: Settings, scorer: Scorer, scores: Scor
     description = matcher.describe(scorer.description)
     used_outcome = scorer.needs_outcome or scores.folds is not None
     return Design(cohort, s, scores, logit, matches, eligible, width, description, used_outcome)
+
+
+def _raw_caliper(values: np.ndarray, width: float) -> Caliper:
+    """Widened by the values' rounding error, so that 5.0 and 5.1 are within 0.1."""
+    with np.errstate(over="ignore"):
+        was_single = (values % 1).any() and np.array_equal(values.astype(np.float32), values)
+    precision = np.finfo(np.float32 if was_single else np.float64).eps
+    error = 2 * float(precision) * float(np.abs(values).max())
+    return Caliper(values, width + min(error, 0.01 * width))
 
 
 def _checked(scores: Scores, rows: int) -> Scores:

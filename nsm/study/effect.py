@@ -29,6 +29,7 @@ class Effect:
     """An estimated treatment effect, as a difference in the outcome's own units.
 
     Attributes:
+        event: For an outcome of two values, the one whose risk is estimated.
         adjust: ``"auto"``, ``"linear"``, ``"none"`` or the name of the regressor's class.
         population: Whether the interval also allows for sampling these units from a population.
         unadjusted: The plain matched difference. Its interval is always the population's.
@@ -52,6 +53,7 @@ class Effect:
     unadjusted_ci_low: float
     unadjusted_ci_high: float
     n_units: int
+    event: str | None = None
     risk_ratio: float | None = None
     risk_ratio_ci_low: float | None = None
     risk_ratio_ci_high: float | None = None

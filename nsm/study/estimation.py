@@ -11,16 +11,17 @@ import numpy as np
 import pandas as pd
 
 from nsm.data.roles import as_list
-from nsm.data.table import is_vector
 from nsm.diagnostics.confounding import RemainingBias, confounding_warning, remaining_bias
 from nsm.errors import NsmError, counted, listing
 from nsm.inference import Estimator, Interval, Outcome, Variance, sensitivity
 from nsm.inference.crossfit import MIN_ROWS
 from nsm.inference.variance import neighbour_residuals, reuse_factor
 from nsm.registry import OUTCOMES, VARIANCES
+from nsm.study.data_checks import outcome_warnings
 from nsm.study.design import Design
 from nsm.study.effect import Effect, Request
 from nsm.study.outcome_models import IMPUTED_GROUPS, OutcomeModels, cache_key
+from nsm.study.outcomes import Outcomes
 
 _MAX_SUBGROUPS = 100
 _FEW_UNITS = 30
@@ -31,6 +32,9 @@ class Estimation:
 
     def __init__(self, design: Design, models: OutcomeModels) -> None:
         self._design, self._models = design, models
+        self.outcomes = Outcomes(design.cohort, design.settings)
+        self._parts: dict[bytes, Estimation] = {}
+        self._data_doubts: dict[tuple[bytes, object], list[str]] = {}
         self._estimators: dict[tuple[bytes, object], Estimator] = {}
         self._checks: dict[tuple[bytes, object], list[RemainingBias]] = {}
 
@@ -39,13 +43,27 @@ class Estimation:
         kinds = (kind(self._design.cohort) for kind in VARIANCES.newest_first())
         return next(kind for kind in kinds if kind.applies(self._design.comparison))
 
+    def of(self, request: Request) -> "Estimation":
+        """Itself or, for an outcome that unmatched rows lack, the estimation without those rows."""
+        known = ~np.isnan(self.outcomes.values(request.outcome))
+        if known.all():
+            return self
+        self.outcomes.require(request.outcome, self._design.matches.weights > 0)
+        if (key := np.packbits(known).tobytes()) not in self._parts:
+            design = self._design.among(known)
+            self._parts[key] = Estimation(design, OutcomeModels(design.cohort, design.settings))
+        return self._parts[key]
+
     def outcome(self, request: Request) -> Outcome:
-        name = self._design.settings.outcome if request.outcome is None else request.outcome
-        if name is None:
-            raise NsmError("Name the outcome, as in effect('y'), or give outcome= to nsm.match.")
-        y = self._models.values(name)
+        y = self.outcomes.values(request.outcome)
         kinds = (kind(y, self._design.cohort) for kind in OUTCOMES.newest_first())
         return next(kind for kind in kinds if kind.applies())
+
+    def unit_effects(self, request: Request) -> tuple[np.ndarray, np.ndarray]:
+        """The focal units' positions in the user's data, and their effects."""
+        comparison = self._design.comparison
+        rows = self._design.cohort.positions[comparison.focal]
+        return rows, self.estimator(request).unit_effects(comparison)
 
     def estimator(self, request: Request) -> Estimator:
         y, treated = self.outcome(request).y, self._design.cohort.treatment
@@ -90,9 +108,11 @@ class Estimation:
         outcome, main = self.outcome(request), estimator.difference(comparison, level)
         plain = self.estimator(Request(request.outcome, "none")).difference(comparison, level)
         scales = outcome.scales(estimator, comparison, level)
-        name = design.settings.outcome if request.outcome is None else request.outcome
+        name = self.outcomes.name(request.outcome)
+        if (key := cache_key(outcome.y, name)) not in self._data_doubts:
+            self._data_doubts[key] = outcome_warnings(design.cohort, outcome.y, name)
         asked = adjust if isinstance(adjust, str) else type(adjust).__name__
-        doubts = self._doubts(outcome, main, plain, scales)
+        doubts = [*self._data_doubts[key], *self._doubts(outcome, main, plain, scales)]
         doubts += filter(None, [self._confounding(estimator, main)])
         if asked != "none" and not estimator.fits:
             doubts.append(
@@ -101,7 +121,8 @@ class Estimation:
             )
         ratio = scales.get("risk_ratio")
         return Effect(
-            outcome="outcome" if is_vector(name) else str(name),
+            outcome=str(name),
+            event=self.outcomes.event(request.outcome),
             estimand=design.settings.estimand,
             adjust=asked if estimator.fits else "none",
             level=level,
@@ -168,8 +189,9 @@ class Estimation:
         """The table, and reasons to doubt it."""
         design, settings = self._design, self._design.settings
         outcome, level = request.outcome, request.level
+        (by,) = design.cohort.source.names([by])
         codes, levels = design.cohort.categories(by, "subgroups")
-        if by in (settings.treatment, settings.outcome, None if is_vector(outcome) else outcome):
+        if by in (settings.treatment, settings.outcome, self.outcomes.name(outcome)):
             raise NsmError(f"Subgroups must be fixed before treatment, and '{by}' is not.")
         if len(levels) > _MAX_SUBGROUPS:
             raise NsmError(

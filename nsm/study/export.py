@@ -11,7 +11,7 @@ from nsm.errors import NsmError, listing, recorded_warnings
 from nsm.storage import StrPath, write_json
 from nsm.study.result import Match
 from nsm.tables import write_csv
-from nsm.types import Json
+from nsm.types import Column, Json
 
 RESULT_FILES = (
     "pairs.csv",
@@ -60,7 +60,7 @@ def write_results(
     out: StrPath,
     effect_options: Json,
     *,
-    subgroups: list[str],
+    subgroups: list[Column],
     save: bool = False,
     extra: Json | None = None,
 ) -> Json:

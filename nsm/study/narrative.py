@@ -4,8 +4,10 @@ from collections.abc import Mapping, Sequence
 from importlib import metadata
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from nsm.data.values import shown_value
 from nsm.errors import counted, listing
 from nsm.inference import Variance
 from nsm.inference.sensitivity import Sensitivity
@@ -14,6 +16,7 @@ from nsm.report.formatting import to_precision
 from nsm.study.assessment import FOCAL_NOUNS, Assessment
 from nsm.study.design import Design
 from nsm.study.effect import Effect, scale_label
+from nsm.types import Json
 from nsm.version import __version__
 
 _ESTIMANDS = {
@@ -62,6 +65,32 @@ def answer(design: Design, effect: Effect | None, quantity: str = "") -> str:
         f"{value} on average ({100 * effect.level:g}% confidence interval "
         f"{low} to {high}{verdict}), provided that the "
         "covariates capture all confounding."
+    )
+
+
+def definitions(design: Design) -> Json:
+    """Who was treated, in the user's own labels, and what was adjusted for."""
+    cohort, s = design.cohort, design.settings
+    column, labels = (
+        cohort.source.column(s.treatment, "treatment"),
+        cohort.source.labels(s.treatment),
+    )
+    treated, control = (
+        shown_value(column.iloc[cohort.positions[np.argmax(group)]], labels)
+        for group in (cohort.treatment, ~cohort.treatment)
+    )
+    blocks = cohort.encoder.blocks if cohort.encoder else []
+    covariates = [name for block in blocks for name in block.columns or [block.label]]
+    return {"treated_label": treated, "control_label": control, "covariates": covariates}
+
+
+def defined(design: Design, effect: Effect | None, limit: int) -> str:
+    """The ``definitions`` in words, with up to ``limit`` covariates by name."""
+    found = definitions(design)
+    event = f" The event is '{effect.outcome}' = {effect.event}." if effect and effect.event else ""
+    return (
+        f"Treated: '{design.settings.treatment}' = {found['treated_label']}. Controls: "
+        f"{found['control_label']}.{event} Covariates: {listing(found['covariates'], limit)}."
     )
 
 
@@ -115,7 +144,7 @@ def methods(
     sentences = [
         f"To estimate the {_ESTIMANDS[s.estimand]}, we used {design.description}.",
     ]
-    for block, (names, _) in design.cohort.terms:
+    for block, (names, *_) in design.cohort.terms:
         coded = " (each dummy and each flag of missing values counts as one)"
         coded *= len(names) != len(block.columns)
         assessed = f"Balance was assessed on {counted(len(names), 'covariate')}{coded}."

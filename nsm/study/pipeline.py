@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from itertools import filterfalse
 from typing import TYPE_CHECKING
 
@@ -18,8 +19,10 @@ from nsm.scores import ScoreContext
 from nsm.scores.base import Trials
 from nsm.study import narrative, store
 from nsm.study.assessment import Assessment
-from nsm.study.design import make_design, pool_size
+from nsm.study.data_checks import design_warnings
+from nsm.study.design import focal_rows, make_design, pool_size
 from nsm.study.outcome_models import OutcomeModels
+from nsm.study.outcomes import Outcomes
 from nsm.study.result import Match
 from nsm.study.settings import Settings
 
@@ -51,30 +54,60 @@ def run_study(
     models, scorer = OutcomeModels(cohort, settings), settings.scorer()
 
     # What would be refused later is refused before a network trains.
-    outcome = None if settings.outcome is None else models.values(settings.outcome)
+    outcomes = Outcomes(cohort, settings)
+    outcome = None if settings.outcome is None else outcomes.values(None)
+    if outcome is not None:
+        outcomes.require(None, _surely_used(cohort, settings) | scorer.needs_outcome)
     for name, _ in settings.column_calipers:
         cohort.numbers(name, "caliper")
 
     trials = _trials(cohort, settings)
+    seen = None
+    if outcome is not None and (scorer.needs_outcome or scorer.is_neural):
+        seen = None if np.isnan(outcome).any() else outcome
     context = ScoreContext(
         seed=settings.seed,
         defaults=defaults,
         network=settings.network,
         checkpoint=checkpoint,
         trials=trials,
-        outcome=outcome if scorer.needs_outcome or scorer.is_neural else None,
-        predict_outcomes=models.predictions if scorer.needs_outcome else None,
+        outcome=seen,
+        predict_outcomes=None if seen is None else partial(models.predictions, seen),
     )
     scores = scorer.fit(cohort, context)(cohort)
     settings = replace(settings, k=settings.k or scores.k or max(trials.ks))
     design = make_design(cohort, settings, scorer, scores)
+    if outcome is not None:
+        outcomes.require(None, design.matches.weights > 0)
     assessment = Assessment(design)
+    numeric = [settings.outcome, *settings.score_columns, *dict(settings.column_calipers)]
+    if outcome is None or outcomes.event(None):
+        del numeric[0]
+    notes = [*table.notes, *notes, *filter(None, map(table.codes_note, numeric))]
     record = store.Record(
-        list(dict.fromkeys([*warnings, *on_dropping, *on_encoding, *assessment.warnings()])),
+        list(
+            dict.fromkeys(
+                [
+                    *warnings,
+                    *on_dropping,
+                    *on_encoding,
+                    *assessment.warnings(),
+                    *design_warnings(design),
+                ]
+            )
+        ),
         [*notes, *assessment.notes()],
         narrative.versions(),
     )
     return Match(design, record, models)
+
+
+def _surely_used(cohort: Cohort, s: Settings) -> np.ndarray:
+    """The rows (n,) that will be matched whatever the score. Others need no outcome, if unused."""
+    may_drop = s.caliper is not None or s.design_columns or s.trim or not s.replace
+    if may_drop or "k" not in s.matcher().accepts:
+        return np.zeros(len(cohort), bool)
+    return focal_rows(cohort.treatment, s.estimand)
 
 
 def _with_covariates(
@@ -85,6 +118,7 @@ def _with_covariates(
     if checkpoint is not None:
         own = checkpoint.roles_in(table, s)
         trained_on = own.pop("covariates")
+        s = replace(s, categorical=[*dict.fromkeys([*s.categorical, *own.pop("categorical", ())])])
         s = replace(s, **{role: getattr(s, role) or value for role, value in own.items()})
     chosen, warnings, notes = s.choose_covariates(table.columns), [], []
     check_columns(s.design_columns, table.columns, "named for matching")
@@ -102,9 +136,13 @@ def _with_covariates(
                 use = "They are not adjusted for; to add them, list them in covariates."
             notes.append(f"The checkpoint was trained without {listing(others)}. {use}")
         if s.treated_level is None:
-            s = replace(s, treated_level=checkpoint.treated_level_of(s.treatment))
+            s = replace(s, treated_level=checkpoint.level_of("treatment", s.treatment))
+        if s.event_level is None:
+            s = replace(s, event_level=checkpoint.level_of("outcome", s.outcome))
     elif s.covariates is None:
-        left_out = unusable_covariates(table, chosen, s.exact)
+        left_out = unusable_covariates(
+            table, [n for n in chosen if n not in s.categorical], s.exact
+        )
         chosen = [name for name in chosen if name not in left_out]
         warnings = [
             f"Column '{name}' looks like an id or free text, so it was left out and is not "

@@ -24,7 +24,8 @@ if TYPE_CHECKING:
 
 SUMMARY_FORMAT = 1
 _PLOTTED_DIMENSIONS = 10
-_EFFECT_KEYS = ("estimate", "se", "ci_low", "ci_high", "unadjusted")
+_LISTED_IN_BRIEF, _LISTED_IN_FULL = 60, 300  # covariates; summary.json has them all
+_EFFECT_KEYS = ("event", "estimate", "se", "ci_low", "ci_high", "unadjusted")
 _SUBGROUP_HEADINGS = ["Units", "Estimate", "Std. error", "From", "To", "Unadjusted"]
 
 
@@ -48,7 +49,7 @@ class Presentation:
     def effect_if_any(self, request: Request) -> Effect | None:
         if request.outcome is None and self.design.settings.outcome is None:
             return None
-        return self.estimation.effect(request)
+        return self.estimation.of(request).effect(request)
 
     def _warnings(self, effect: Effect | None) -> list[str]:
         return [*self.record.warnings, *(effect.warnings if effect else ())]
@@ -57,13 +58,16 @@ class Presentation:
         effect, assessment = self.effect_if_any(request), self.assessment
         figures = dict.fromkeys(_EFFECT_KEYS)
         if effect:
-            figures = asdict(effect) | vars(self.estimation.sensitivity(effect, request, []))
+            figures = asdict(effect) | vars(
+                self.estimation.of(request).sensitivity(effect, request, [])
+            )
             del figures["rosenbaum"], figures["scales"]
             for name, (value, _, low, high) in effect.scales.items():
                 figures |= {name: value, f"{name}_ci_low": low, f"{name}_ci_high": high}
         summary = {
             "format_version": SUMMARY_FORMAT,
             **figures,
+            **narrative.definitions(self.design),
             "estimand": self.design.settings.estimand,
             **assessment.counts,
             "max_abs_smd_before": assessment.balance["smd_before"].abs().max(),
@@ -97,18 +101,21 @@ class Presentation:
     def _loadings(self) -> pd.DataFrame:
         score = self.design.scores.score[:, :_PLOTTED_DIMENSIONS]
         terms = (terms for _, terms in self.design.cohort.terms)
-        return pd.concat(diagnostics.score_loadings(x, score, names=names) for names, x in terms)
+        return pd.concat(diagnostics.score_loadings(x, score, names=names) for names, x, _ in terms)
 
     def short_content(self, request: Request | None) -> ReportContent:
         """With no request, it shows no effect."""
         design, name = self.design, self.design.settings.treatment
         effect = self.effect_if_any(request) if request else None
-        quantity = self.estimation.outcome(request).quantity if request and effect else ""
+        quantity = (
+            self.estimation.of(request).outcome(request).quantity if request and effect else ""
+        )
         by_block = self.assessment.block_balance
         ordinary = [table for block, table in by_block if not block.label]
         return ReportContent(
             title=f"The effect of {name} on {effect.outcome}" if effect else f"Matching for {name}",
             answer=narrative.answer(design, effect, quantity),
+            definitions=narrative.defined(design, effect, _LISTED_IN_BRIEF),
             balance=ordinary[0] if ordinary else self.assessment.balance.iloc[:0],
             blocks=[BlockBalance(b.label, b.noun, table) for b, table in by_block if b.label],
             treated=design.cohort.treatment,
@@ -129,12 +136,12 @@ class Presentation:
     def full_content(self, request: Request, subgroups: list[Any]) -> ReportContent:
         effect, tables = self.effect_if_any(request), []
         for by in subgroups:
-            table, doubts = self.estimation.subgroups(request, by)
+            table, doubts = self.estimation.of(request).subgroups(request, by)
             caption = " ".join([f"Intervals are {100 * request.level:g}%.", *doubts])
             table = table.set_axis(_SUBGROUP_HEADINGS, axis=1)
             tables.append(ReportTable(f"Effect by {by}", table, caption))
         if effect:
-            hidden = self.estimation.sensitivity(effect, request, GAMMAS)
+            hidden = self.estimation.of(request).sensitivity(effect, request, GAMMAS)
             tables += narrative.sensitivity_tables(hidden, effect)
         if bounds := self.bounds():
             tables.append(narrative.bounds_table(*bounds))
@@ -143,6 +150,7 @@ class Presentation:
         is_logit = narrow and np.array_equal(scores.score, self.design.logit[:, None])
         return replace(
             self.short_content(request),
+            definitions=narrative.defined(self.design, effect, _LISTED_IN_FULL),
             tables=tables,
             propensity=expit(self.design.logit),
             score=scores.score if narrow and not is_logit else None,

@@ -1,11 +1,11 @@
 """The result of ``nsm.match``: who was matched, how well, and what follows from it."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, wraps
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -16,6 +16,7 @@ from nsm import report
 from nsm.data.roles import as_list
 from nsm.errors import NsmError, NsmWarning
 from nsm.inference.sensitivity import GAMMAS, Sensitivity
+from nsm.progress import is_silenced, silence
 from nsm.storage import StrPath, write_text
 from nsm.study import store
 from nsm.study.assessment import Assessment
@@ -28,10 +29,26 @@ from nsm.study.presentation import Presentation
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
-def warn_of(doubts: Sequence[str]) -> None:
+
+def _with_own_progress(
+    method: Callable[Concatenate["Match", Arguments], Result],
+) -> Callable[Concatenate["Match", Arguments], Result]:
+    """Show bars only if the call that made the match did."""
+
+    @wraps(method)
+    def call(self: "Match", /, *arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+        with silence(not self._shows_progress):
+            return method(self, *arguments, **options)
+
+    return call
+
+
+def warn_of(doubts: Sequence[str], stacklevel: int = 4) -> None:
     for doubt in doubts:
-        warnings.warn(doubt, NsmWarning, stacklevel=3)
+        warnings.warn(doubt, NsmWarning, stacklevel=stacklevel)
 
 
 class Match:
@@ -50,7 +67,7 @@ class Match:
     def __init__(self, design: Design, record: store.Record, models: OutcomeModels) -> None:
         self._design, self._cohort = design, design.cohort
         self._assessment, self._estimation = Assessment(design), Estimation(design, models)
-        self._record = record
+        self._record, self._shows_progress = record, not is_silenced()
         self.warnings, self.notes = tuple(record.warnings), tuple(record.notes)
         self.versions = dict(record.versions)
 
@@ -114,6 +131,7 @@ class Match:
         table = pd.DataFrame(self._by_input_row(score, np.nan), self._cohort.source.frame.index)
         return table.add_prefix("score_")
 
+    @_with_own_progress
     def matched_data(self) -> pd.DataFrame:
         """The matched rows, in input order, with ``weights`` and, for disjoint sets, ``subclass``.
 
@@ -136,6 +154,7 @@ class Match:
             )
         return matched
 
+    @_with_own_progress
     def balance(self) -> pd.DataFrame:
         """By covariate: means, raw and standardised differences, variance ratios and KS.
 
@@ -144,6 +163,7 @@ class Match:
         """
         return self._assessment.balance.copy()
 
+    @_with_own_progress
     def bounds(self) -> pd.DataFrame:
         """The paper's distances and bounds, with their caveats in ``.attrs["notes"]``."""
         bounds = self._presentation.bounds()
@@ -153,6 +173,7 @@ class Match:
         table.attrs["notes"] = list(bounds[1])
         return table
 
+    @_with_own_progress
     def effect(
         self,
         outcome: Any = None,
@@ -166,10 +187,12 @@ class Match:
         The bias-corrected interval is for the units in hand. With ``population=True`` it also
         allows for their being a sample, which widens it where effects vary.
         """
-        effect = self._estimation.effect(Request(outcome, adjust, level, population))
+        request = Request(outcome, adjust, level, population)
+        effect = self._estimation.of(request).effect(request)
         warn_of(effect.warnings)
         return effect
 
+    @_with_own_progress
     def subgroup_effects(
         self,
         outcome: Any = None,
@@ -180,25 +203,29 @@ class Match:
         population: bool = False,
     ) -> pd.DataFrame:
         """The effect among the matched units with each value of the column ``by``."""
-        table, doubts = self._estimation.subgroups(Request(outcome, adjust, level, population), by)
+        request = Request(outcome, adjust, level, population)
+        table, doubts = self._estimation.of(request).subgroups(request, by)
         warn_of(doubts)
         return table
 
+    @_with_own_progress
     def unit_effects(self, outcome: Any = None, *, adjust: Any = "auto") -> pd.Series:
         """Each matched unit's difference from its matches. Noisy, but the mean is the estimate."""
-        comparison = self._design.comparison
-        effects = self._estimation.estimator(Request(outcome, adjust)).unit_effects(comparison)
-        rows = self._cohort.positions[comparison.focal]
+        request = Request(outcome, adjust)
+        rows, effects = self._estimation.of(request).unit_effects(request)
         order = np.argsort(rows)
         return pd.Series(effects[order], self._labels[rows[order]], name="effect")
 
+    @_with_own_progress
     def sensitivity(
         self, outcome: Any = None, *, adjust: Any = "auto", gammas: Sequence[float] = GAMMAS
     ) -> Sensitivity:
         """The E-value and, for disjoint pairs, Rosenbaum bounds."""
         request = Request(outcome, adjust)
-        return self._estimation.sensitivity(self._estimation.effect(request), request, gammas)
+        estimation = self._estimation.of(request)
+        return estimation.sensitivity(estimation.effect(request), request, gammas)
 
+    @_with_own_progress
     def summary(
         self,
         outcome: Any = None,
@@ -210,10 +237,12 @@ class Match:
         """Every headline figure in JSON's types, as ``nsm match`` writes to ``summary.json``."""
         return self._presentation.summary(Request(outcome, adjust, level, population))
 
+    @_with_own_progress
     def plot(self, kind: str = "love") -> "Figure":
         """A matplotlib figure: ``"love"``, ``"overlap"``, ``"score"`` or ``"loadings"``."""
         return self._presentation.plot(kind)
 
+    @_with_own_progress
     def report(
         self,
         path: StrPath,
@@ -231,6 +260,7 @@ class Match:
         write_text(path, report.render_report(content), overwrite=overwrite)
         return Path(path)
 
+    @_with_own_progress
     def describe(
         self,
         outcome: Any = None,
@@ -243,6 +273,7 @@ class Match:
         request = Request(outcome, adjust, level, population)
         return report.render_text(self._presentation.short_content(request))
 
+    @_with_own_progress
     def save(self, path: StrPath, *, overwrite: bool = False) -> Path:
         """Write the match, with the rows it was made from, to one file that ``nsm.load`` reads."""
         record = replace(self._presentation.record, bounds=self._presentation.bounds())

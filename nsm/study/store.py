@@ -49,6 +49,7 @@ def save(path: StrPath, design: Design, record: Record, *, overwrite: bool) -> N
         "frame": layout,
         "matrix_columns": list(table.matrix_columns),
         "by_position": table.by_position,
+        "value_labels": [dict(table.labels(name)) for name in table.frame.columns],
         "blocks": store_blocks(cohort.encoder.blocks if cohort.encoder else [], position),
         "has_own_logit": scores.logit is not None,
         "locality": scores.locality,
@@ -110,6 +111,9 @@ def _restore(archive: zipfile.ZipFile, header: Json) -> tuple[Design, Record]:
         array("matrix") if header["matrix_columns"] else None,
         header["matrix_columns"],
         header["by_position"],
+    )
+    table.value_labels = dict(
+        zip(table.frame.columns, header.get("value_labels", ()), strict=False)
     )
     name_at = table.columns.__getitem__
     if header["format_version"] == 1:

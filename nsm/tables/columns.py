@@ -7,10 +7,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from nsm.errors import NsmWarning
+from nsm.errors import NsmError, NsmWarning
 from nsm.tables.dates import parse_dates
 from nsm.tables.numbers import WrittenNumbers
 from nsm.tables.options import ReaderOptions
+from nsm.tables.raw import UnclearValue
 from nsm.tables.words import (
     MISSING_AMONG_NUMBERS,
     PADDING,
@@ -19,9 +20,6 @@ from nsm.tables.words import (
     matches,
     missing_among_labels,
 )
-
-_MOST_LABELS = 1000
-_CASELESS = ("yes", "no", "treated", "control")  # a treatment is read in any letter case
 
 
 def holds_text(column: pa.ChunkedArray) -> bool:
@@ -66,16 +64,6 @@ class TextColumn:
     def first_row(self, position: int) -> int:
         return int(np.argmax(self.codes == position))
 
-    def near_duplicates(self) -> tuple[str, str] | None:
-        """Two labels that differ only in letter case, character width or a final full stop."""
-        seen: dict[str, str] = {}
-        if not self.verbatim and len(self.values) <= _MOST_LABELS:
-            for label in self.present.drop_null().to_pylist():
-                key = unicodedata.normalize("NFKC", label).casefold().removesuffix(".")
-                if seen.setdefault(key, label) != label and key not in _CASELESS:
-                    return seen[key], label
-        return None
-
     def text(self) -> pa.Array:
         if self.verbatim:
             return _without(self.values, matches(self.values, "^$")).take(self.codes)
@@ -107,19 +95,35 @@ class TextColumn:
         return dates.values.take(self.codes)
 
 
+def read_as_in_a_file(labels: list[str], name: object) -> pa.Array:
+    """Distinct texts from a DataFrame, as numbers or dates if they are those, and else as text."""
+    text = TextColumn(pa.chunked_array([labels], pa.string()), ReaderOptions(), verbatim=False)
+    try:
+        return text.typed(str(name), text.proved_marks(), point_is_usual=True)
+    except UnclearValue as unclear:
+        raise NsmError(
+            f"In column '{name}', '{text.values[unclear.position].as_py()}' {unclear} Those are "
+            "options of nsm.read_table; in a DataFrame, convert the column with pandas."
+        ) from None
+
+
 def _without(values: pa.Array, missing: np.ndarray) -> pa.Array:
     return pc.if_else(missing, pa.scalar(None, values.type), values)
 
 
 def missing_codes(options: ReaderOptions) -> list[float]:
-    """The numbers among the values that the user declared missing."""
+    """The numbers that the user declared missing, also as single precision would store them."""
     codes = []
     for word in options.missing:
         try:
             codes.append(float(word.replace(",", ".") if options.decimal == "," else word))
         except ValueError:
             continue
-    return codes
+    return codes + [
+        float(np.float32(code))
+        for code in codes
+        if abs(code) < 1e38 and (code % 1 or abs(code) > 2**24)
+    ]
 
 
 def standardise(column: pa.Array, options: ReaderOptions) -> pa.Array:
@@ -136,7 +140,6 @@ def standardise(column: pa.Array, options: ReaderOptions) -> pa.Array:
         return pc.if_else(declared, None, column.cast(kind.value_type)).dictionary_encode()
     codes = missing_codes(options)
     if codes and (pa.types.is_integer(column.type) or pa.types.is_floating(column.type)):
-        stored = np.float32 if column.type == pa.float32() else np.float64
-        declared = np.isin(column.to_numpy(zero_copy_only=False), np.array(codes, stored))
+        declared = np.isin(column.to_numpy(zero_copy_only=False), codes)
         return _without(column, declared)
     return column

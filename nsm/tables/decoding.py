@@ -9,9 +9,10 @@ import re
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from nsm.errors import NsmError
+from nsm.tables.code_pages import guess_code_page
 from nsm.tables.raw import check_bytes
 
 _COMPRESSIONS: dict[bytes, Callable[[io.BytesIO], Any]] = {
@@ -28,12 +29,19 @@ _BYTE_ORDER_MARKS = {
 }
 
 
-def read_utf8(path: Path, encoding: str | None) -> tuple[bytes, str | None]:
-    """The file as UTF-8, and a message if its code page is unknown and had to be assumed."""
+class Decoded(NamedTuple):
+    """A file as UTF-8. If its code page was guessed, a ``note`` or else a ``doubt`` says so."""
+
+    data: bytes
+    note: str | None = None
+    doubt: str | None = None
+
+
+def read_utf8(path: Path, encoding: str | None) -> Decoded:
     check_bytes(path.stat().st_size)
     data = _decompress(path.read_bytes())
     encoding = _marked_encoding(data) or encoding
-    undecoded = None
+    note = doubt = None
     if encoding is not None or not data.isascii():
         try:
             text = data.decode(encoding or "utf-8")
@@ -45,19 +53,31 @@ def read_utf8(path: Path, encoding: str | None) -> tuple[bytes, str | None]:
                     f"Line {line:,} is not valid {encoding}. The file is cut short or mixes "
                     "encodings, or --encoding names the wrong one."
                 ) from None
-            undecoded = (
-                f"Line {line:,} is not UTF-8, and the file does not say which code page it uses. "
-                "Name the encoding: --encoding cp1252 for Western European Windows, cp1250 for "
-                "Central European, cp1251 for Cyrillic, gbk, cp932 or cp949."
-            )
-            text = data.decode("cp1252", errors="replace")
+            _refuse_binary(data)
+            guess = guess_code_page(data)
+            text = data.decode(guess.encoding, errors="replace")
+            if guess.is_safe:
+                note = (
+                    f"The file is not UTF-8, and was read in the code page {guess.encoding}. If "
+                    "labels look garbled, name the right one with --encoding (encoding=)."
+                )
+            else:
+                doubt = (
+                    f"Line {line:,} is not UTF-8, and a wrong guess at its code page could change "
+                    "a number. Name it: --encoding cp1252 for Western European Windows, cp1250 "
+                    "for Central European, cp1251 for Cyrillic, gbk, cp932 or cp949."
+                )
         data = text.encode()
+    _refuse_binary(data)
+    return Decoded(data.removesuffix(b"\x1a"), note, doubt)  # the end-of-file mark of DOS programs
+
+
+def _refuse_binary(data: bytes) -> None:
     if len(re.findall(rb"[\x01-\x08\x0e-\x19]", data[:2000])) > 0.02 * len(data[:2000]):
         raise NsmError(
             "It is not a table in a format that can be read. Save it as CSV, Parquet, Excel, "
-            "Stata, SPSS or SAS."
+            "Stata, SPSS, SAS or R."
         )
-    return data.removesuffix(b"\x1a"), undecoded  # the end-of-file mark of DOS programs
 
 
 def _marked_encoding(data: bytes) -> str | None:

@@ -29,7 +29,7 @@ _CELLS_PER_BATCH = 1_000_000
 
 
 def read_delimited(path: Path, options: ReaderOptions, is_text: Callable[[str], bool]) -> RawTable:
-    data, undecoded = read_utf8(path, options.encoding)
+    data, note, undecoded = read_utf8(path, options.encoding)
     delimiter = options.delimiter or find_delimiter(data, options.header_row)
     sample = sample_records(data, delimiter, options.header_row)
     if sample and sample[0].cells[0].startswith("sep="):
@@ -63,6 +63,7 @@ def read_delimited(path: Path, options: ReaderOptions, is_text: Callable[[str], 
         point_is_usual=delimiter == ",",
         decimal_marks={mark} if any(c.type == pa.float64() for c in columns) else set(),
         undecoded=undecoded,
+        notes=[note] if note else [],
         typed_by_hand=True,
     )
 

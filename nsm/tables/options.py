@@ -1,7 +1,7 @@
 """The options that settle how a file is read. This module imports no pandas."""
 
 import argparse
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from nsm.errors import NsmError, check_choice
@@ -22,6 +22,11 @@ class ReaderOptions:
     sheet: str | int | None = None
     header_row: int | None = None
     missing: tuple[str, ...] = ()
+
+    def for_column(self, name: str) -> "ReaderOptions":
+        """A missing value written as ``COLUMN=VALUE`` applies to that column alone."""
+        own = [w.removeprefix(f"{name}=") for w in self.missing if w.startswith(f"{name}=")]
+        return replace(self, missing=(*self.missing, *own)) if own else self
 
     def __post_init__(self) -> None:
         self.delimiter = _character("--delimiter", self.delimiter)
@@ -64,7 +69,7 @@ def add_reader_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the flags that `reader_options` turns into arguments of `read_table`."""
     group = parser.add_argument_group("reading the file (needed only when a message asks)")
     add = group.add_argument
-    add("--encoding", metavar="NAME", help="text encoding, such as cp1252")
+    add("--encoding", metavar="NAME", help="such as cp1252, if the guess was wrong")
     add("--delimiter", metavar="CHAR", help="what separates fields: a character, tab or space")
     add("--decimal", metavar="CHAR", help="the decimal mark: . or ,")
     add("--thousands", metavar="CHAR", help="the thousands separator")
@@ -76,7 +81,7 @@ def add_reader_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         action="extend",
         metavar="VALUE",
-        help="further values that mean missing, such as unknown or -99",
+        help="further values that mean missing, such as unknown or -99; COL=VALUE for one column",
     )
 
 

@@ -23,6 +23,8 @@ class RawTable:
         undecoded: why text that is not ASCII cannot be trusted, if it cannot.
         doubts: by column position, what stops a column from being used.
         typed_by_hand: whether empty rows and a totals row can occur.
+        value_labels: by column name, the code behind each label.
+        notes: what was assumed in reading it.
     """
 
     names: list[str]
@@ -33,6 +35,8 @@ class RawTable:
     undecoded: str | None = None
     doubts: dict[int, str] = field(default_factory=dict)
     typed_by_hand: bool = False
+    value_labels: dict[str, dict[str, float]] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
 
 
 class UnclearValue(Exception):

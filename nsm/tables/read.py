@@ -1,7 +1,8 @@
 """One entry point for every format: choose the reader, then give each column its type."""
 
+import re
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -13,10 +14,11 @@ from nsm.storage import StrPath
 from nsm.tables.columns import TextColumn, as_text, holds_text, standardise
 from nsm.tables.delimited import read_delimited
 from nsm.tables.options import ReaderOptions
+from nsm.tables.r_formats import read_r
 from nsm.tables.raw import RawTable, UnclearValue
 from nsm.tables.rows import drop_empty_rows, drop_totals_row
 from nsm.tables.typed_formats import read_labelled, read_parquet
-from nsm.tables.words import clean_name
+from nsm.tables.words import clean_name, closest_name, label_key
 from nsm.tables.workbook import read_xls, read_xlsx
 
 NameTest = Callable[[str], bool]
@@ -29,7 +31,10 @@ _BY_FIRST_BYTES: dict[bytes, Reader] = {
     b"$FL2": read_labelled,
     b"$FL3": read_labelled,
 }
-_LABELLED_SUFFIXES = (".dta", ".sas7bdat", ".xpt")
+_BY_SUFFIX: dict[str, Reader] = {
+    **dict.fromkeys((".dta", ".sas7bdat", ".xpt", ".por"), read_labelled),
+    **dict.fromkeys((".rds", ".rdata", ".rda"), read_r),
+}
 _ROW_NAME_HEADINGS = ("", "Unnamed: 0", "...1")  # as R and pandas write and re-save them
 
 
@@ -45,11 +50,12 @@ def read_table(
     date_order: str | None = None,
     sheet: str | int | None = None,
     header_row: int | None = None,
-    missing: Iterable[str | float] = (),
+    missing: Iterable[str | float] | Mapping[str, Iterable[str | float] | str | float] = (),
 ) -> pd.DataFrame:
-    """Read CSV, TSV, Parquet, Excel, Stata, SPSS or SAS into numbers, dates, booleans and text.
+    """Read CSV, TSV, Parquet, Excel, Stata, SPSS, SAS or R into numbers, dates and text.
 
-    What the file leaves ambiguous raises an NsmError that names the option to settle it.
+    What the file leaves ambiguous raises an NsmError that names the option to settle it. The
+    frame's ``attrs`` carry the file's ``value_labels``, and ``nsm_notes`` on what was assumed.
 
     Args:
         text_columns: kept as written, apart from surrounding spaces; use it for ids.
@@ -58,10 +64,13 @@ def read_table(
         encoding: of a text file without a byte-order mark.
         delimiter, decimal, thousands: one character each.
         date_order: "dmy", "mdy" or "ymd".
-        sheet: a name, or a number counted from 1.
+        sheet: a name, or a number counted from 1; in an R workspace, a data frame's name.
         header_row: the line of the column names, counted from 1.
-        missing: further values that mean missing, in any column.
+        missing: further values that mean missing: a list for all columns, or a dict by column.
     """
+    by_column = missing if isinstance(missing, Mapping) else {}
+    if isinstance(missing, Mapping):
+        missing = [f"{name}={word}" for name in missing for word in _words(missing[name])]
     options = ReaderOptions(
         encoding=encoding,
         delimiter=delimiter,
@@ -80,16 +89,26 @@ def read_table(
 
     source = Path(path).expanduser()
     try:
-        raw = _read_raw(source, options, verbatim.__contains__)
+        folded = set(map(label_key, verbatim))
+        raw = _read_raw(source, options, lambda name: label_key(name) in folded)
+        verbatim = {closest_name(name, raw.names) for name in verbatim}
         if raw.undecoded and not "".join(raw.names).isascii() and not named <= set(raw.names):
             raise NsmError(raw.undecoded)
         _keep_data_rows(raw)
-        return _assemble(raw.names, _type_columns(raw, options, verbatim, is_used), is_used)
+        prefixes = (re.fullmatch(r"(.*\w)=(.+)", word) for word in options.missing)
+        for name in {*by_column, *(found[1] for found in prefixes if found)} - set(raw.names):
+            raise NsmError(
+                f"There is no column '{name}' (--missing). {suggestion(name, raw.names)}"
+            )
+        frame = _assemble(raw.names, _type_columns(raw, options, verbatim, is_used), is_used)
     except NsmError as error:
         raise NsmError(f"Cannot read '{path}'. {error}") from error.__cause__
+    found = {"value_labels": raw.value_labels, "nsm_notes": raw.notes}
+    frame.attrs.update({key: value for key, value in found.items() if value})
+    return frame
 
 
-def _words(values: Iterable[object]) -> tuple[str, ...]:
+def _words(values: Iterable[object] | float) -> tuple[str, ...]:
     items = [values] if isinstance(values, str | int | float) else values
     return tuple(clean_name(as_text(item)) for item in items)
 
@@ -97,7 +116,7 @@ def _words(values: Iterable[object]) -> tuple[str, ...]:
 def _read_raw(path: Path, options: ReaderOptions, is_text: NameTest) -> RawTable:
     try:
         reader = _choose_reader(path)
-        if options.sheet is not None and reader not in (read_xlsx, read_xls):
+        if options.sheet is not None and reader not in (read_xlsx, read_xls, read_r):
             raise NsmError("It is not a workbook, so --sheet does not apply.")
         if reader is read_delimited:
             return reader(path, options, is_text)
@@ -108,7 +127,10 @@ def _read_raw(path: Path, options: ReaderOptions, is_text: NameTest) -> RawTable
     except OSError as error:
         raise NsmError(f"{error.strerror or error}.") from None
     try:
-        return reader(path, options, is_text)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the libraries' remarks on styles and classes
+            warnings.simplefilter("always", NsmWarning)
+            return reader(path, options, is_text)
     except (NsmError, MemoryError):
         raise
     except ImportError as error:
@@ -126,8 +148,7 @@ def _choose_reader(path: Path) -> Reader:
         with path.open("rb") as file:
             if reader := _BY_FIRST_BYTES.get(file.read(4)):
                 return reader
-        if path.suffix.lower() in _LABELLED_SUFFIXES:
-            return read_labelled
+        return _BY_SUFFIX.get(path.suffix.lower(), read_delimited)
     return read_delimited
 
 
@@ -148,7 +169,9 @@ def _type_columns(
         if name in verbatim and not holds_text(column):
             column = pa.chunked_array([[*map(as_text, column.to_pylist())]], pa.string())
         if holds_text(column):
-            texts[position] = TextColumn(column, options, verbatim=name in verbatim)
+            texts[position] = TextColumn(
+                column, options.for_column(name), verbatim=name in verbatim
+            )
     marks = raw.decimal_marks.union(*(text.proved_marks() for text in texts.values()))
 
     typed = []
@@ -159,7 +182,7 @@ def _type_columns(
         if raw.undecoded and not (name.isascii() and (text is None or text.is_ascii)):
             if is_used(name):
                 raise NsmError(f"{raw.undecoded} It matters for column '{name}'.")
-            message = f"{raw.undecoded} The unused column '{name}' was read as cp1252."
+            message = f"{raw.undecoded} The unused column '{name}' may be garbled."
             warnings.warn(message, NsmWarning, stacklevel=3)
         if text is not None:
             try:
@@ -170,14 +193,7 @@ def _type_columns(
                     place = raw.locate(text.first_row(unclear.position))
                     raise NsmError(f"In column '{name}', '{value}' ({place}) {unclear}") from None
                 column = text.text()
-            if holds_text(column) and is_used(name) and (alike := text.near_duplicates()):
-                warnings.warn(
-                    f"Column '{name}' has both '{alike[0]}' and '{alike[1]}', which count as "
-                    "different categories. If they are the same, spell them one way.",
-                    NsmWarning,
-                    stacklevel=3,
-                )
-        typed.append(standardise(column, options))
+        typed.append(standardise(column, options.for_column(name)))
     return typed
 
 

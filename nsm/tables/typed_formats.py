@@ -1,28 +1,19 @@
 """Formats that store types: Parquet, and the files of Stata, SPSS and SAS."""
 
 import mmap
-import re
-from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
-import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from nsm.errors import NsmError
-from nsm.tables.columns import as_text, missing_codes
+from nsm.tables.labels import add_column
 from nsm.tables.options import ReaderOptions
 from nsm.tables.raw import RawTable, check_size
 from nsm.tables.words import clean_name
 
 _XPORT_BLOCK = 80
-_NON_ANSWER = re.compile(
-    r"(?i)\b(missing|refus\w+|unknown|do(n.?t| not) know|no (answer|response|data)|declined"
-    r"|not (applicable|asked|answered|known|recorded|stated|ascertained|available|in universe)"
-    r"|inapplicable|skip\w*|n/?a|dk|niu)\b"
-)
 
 
 def read_parquet(path: Path, options: ReaderOptions, is_text: Callable[[str], bool]) -> RawTable:
@@ -51,21 +42,18 @@ def read_labelled(path: Path, options: ReaderOptions, is_text: Callable[[str], b
 
     with path.open("rb") as file:
         spss = file.read(3) == b"$FL"
-    read: Any = {".dta": pyreadstat.read_dta, ".sas7bdat": pyreadstat.read_sas7bdat}.get(
-        path.suffix.lower(), pyreadstat.read_sav if spss else pyreadstat.read_xport
-    )
-    frame, meta = read(str(path), encoding=options.encoding)
+    by_suffix = {"dta": "dta", "sas7bdat": "sas7bdat", "por": "por"}
+    kind = "sav" if spss else by_suffix.get(path.suffix.lower()[1:], "xport")
+    # A portable file carries its own table of characters.
+    chosen = {} if kind == "por" else {"encoding": options.encoding}
+    frame, meta = getattr(pyreadstat, f"read_{kind}")(str(path), **chosen)
     check_size(*frame.shape)
-    if read is pyreadstat.read_xport:
+    if kind == "xport":
         _check_whole_records(path, sum(meta.variable_storage_width.values()))
-    raw = RawTable([clean_name(name) for name in frame.columns], [])
-    for position, (name, series) in enumerate(frame.items()):
-        labels = meta.variable_value_labels.get(name)
-        if labels and not is_text(name):
-            series, doubt = _apply_labels(series, labels, options)
-            if doubt:
-                raw.doubts[position] = f"Column '{name}' {doubt}"
-        raw.columns.append(pa.chunked_array([pa.array(series, from_pandas=True)]))
+    raw = RawTable([], [])
+    for name, series in frame.items():
+        labels = {} if is_text(name) else meta.variable_value_labels.get(name, {})
+        add_column(raw, clean_name(name), series, labels, options)
     return raw
 
 
@@ -76,30 +64,3 @@ def _check_whole_records(path: Path, record_size: int) -> None:
         padding = data[len(data) - (len(data) - start) % record_size :]
         if len(data) % _XPORT_BLOCK or padding.strip(b" \x00"):
             raise NsmError("It is cut short in the middle of a row. Copy the file again.")
-
-
-def _apply_labels(
-    codes: pd.Series, labels: Mapping[Any, str], options: ReaderOptions
-) -> tuple[pd.Series, str | None]:
-    """Categories if every code has a label, and numbers otherwise; 0/1 always stays 0/1."""
-    declared = {word.casefold() for word in options.missing}
-    absent = [code for code, label in labels.items() if label.strip().casefold() in declared]
-    codes = codes.infer_objects().mask(codes.isin([*absent, *missing_codes(options)]))
-    seen = sorted(codes.dropna().unique().tolist())
-    if set(seen) <= {0, 1}:
-        return codes, None
-    if all(code in labels for code in seen):
-        uses = Counter(labels[code] for code in seen)
-        levels = [
-            labels[code] if uses[labels[code]] == 1 else f"{labels[code]} ({as_text(code)})"
-            for code in seen
-        ]
-        return codes.astype(pd.CategoricalDtype(seen)).cat.rename_categories(levels), None
-    for code in seen:
-        if _NON_ANSWER.search(labels.get(code, "")):
-            return codes, (
-                f"holds numbers, but {as_text(code)} is labelled '{labels[code]}' and the file "
-                f'does not declare it missing. Pass --missing "{labels[code]}", or remove the '
-                "label if it is a real value."
-            )
-    return codes, None

@@ -1,6 +1,8 @@
 """Words in a column: those that mean missing, and those that stray among numbers."""
 
 import unicodedata
+from collections.abc import Collection
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -9,6 +11,7 @@ import pyarrow.compute as pc
 
 from nsm.errors import NsmError, counted
 
+Name = TypeVar("Name")
 PADDING = " \t\r\n\x00\xa0\u2007\u200b\u202f\u3000\ufeff"
 MISSING = ("", ".", "n/a", "n.a.", "nan", "nat", "null", "<na>", "#n/a", "#na", "#null!")
 # Among labels these can be real categories: no insurance, a negative test, sodium.
@@ -18,11 +21,27 @@ _NUMBER = (
     r"(?i)^[+\-\x{2212}]?[$€£¥]? ?-?"
     r"((\d[\d.,'\x{2019} \x{a0}\x{202f}]*|[.,]\d+)(e[+-]?\d+)?|inf|infinity)[ \x{a0}]?[%$€£¥]?$"
 )
-_ACCOUNTING = r"^(\([$€£¥]?[\d.,]+\)|[\d.,]+-)$"
+_AMOUNT = r"[$€£¥]? ?[\d.,' ]*\d[\d.,' ]*[%$€£¥]?"
+_ACCOUNTING = rf"^([$€£¥]? ?\({_AMOUNT}\) ?[%$€£¥]?|{_AMOUNT} ?([\-\x{{2212}}]|CR))$"
 
 
 def clean_name(text: str) -> str:
     return unicodedata.normalize("NFC", text.strip(PADDING))
+
+
+def label_key(label: str) -> str:
+    """Equal for labels that differ only in letter case, width, spacing or a final full stop."""
+    return " ".join(unicodedata.normalize("NFKC", label).casefold().split()).removesuffix(".")
+
+
+def closest_name(name: Name, names: Collection[Name]) -> Name:
+    """``name`` if it is among the ``names``, or else the only one that it fits in another case."""
+    if not isinstance(name, str) or name in names:
+        return name
+    fitting = [
+        each for each in names if isinstance(each, str) and label_key(each) == label_key(name)
+    ]
+    return fitting[0] if len(fitting) == 1 else name
 
 
 def matches(values: pa.Array, pattern: str) -> np.ndarray:
@@ -80,13 +99,13 @@ def check_stray_words(series: pd.Series, name: object) -> None:
     codes, values = _distinct(series)
     is_number = looks_numeric(values)
     is_word = ~is_number & ~among(values, MISSING_AMONG_NUMBERS)
-    if not is_number.any() or not is_word.any():
+    accounting = matches(values, _ACCOUNTING)[is_word].all()
+    if not is_word.any() or not (is_number.any() or (accounting and is_word.sum() >= 10)):
         return
     rows = np.flatnonzero(is_word[codes])
     n_numbers = int(is_number[codes].sum())
     few_rows = 9 * len(rows) <= n_numbers or (len(rows) == 1 and n_numbers > 2)
     many_numbers = is_number.sum() >= max(10, is_word.sum() + 1)
-    accounting = matches(values, _ACCOUNTING)[is_word].all()
     if not (few_rows or many_numbers or accounting):
         return
     words = [values[int(codes[row])].as_py()[:40] for row in rows[:5]]

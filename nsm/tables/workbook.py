@@ -1,8 +1,8 @@
 """Excel workbooks."""
 
 import datetime
+import io
 import re
-import warnings
 import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
@@ -28,8 +28,7 @@ def read_xlsx(path: Path, options: ReaderOptions, is_text: Callable[[str], bool]
         if "xl/workbook.xml" not in archive.namelist():
             raise NsmError("It is an archive but not an .xlsx workbook. Unpack it or save as CSV.")
         check_bytes(sum(member.file_size for member in archive.infolist()))
-    with path.open("rb") as file, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="openpyxl")  # about styles and validation rules
+    with path.open("rb") as file:
         book = openpyxl.load_workbook(file, read_only=True, data_only=True)
         sheets = {sheet.title: sheet for sheet in book.worksheets}
         in_use = [
@@ -42,7 +41,10 @@ def read_xlsx(path: Path, options: ReaderOptions, is_text: Callable[[str], bool]
 
 
 def read_xls(path: Path, options: ReaderOptions, is_text: Callable[[str], bool]) -> RawTable:
-    sheets = pd.read_excel(path, None, header=None, dtype=object, na_filter=False, engine="xlrd")
+    quiet = {"logfile": io.StringIO()}
+    sheets = pd.read_excel(
+        path, None, header=None, dtype=object, na_filter=False, engine="xlrd", engine_kwargs=quiet
+    )
     in_use = [name for name, sheet in sheets.items() if _holds_table(sheet.to_numpy())]
     sheet = sheets[_choose_sheet(list(sheets), in_use, options.sheet)]
     return _tabulate(iter(sheet.to_numpy().tolist()), options, is_text)

@@ -30,11 +30,11 @@ class LastCheckpoint(Checkpoint):
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.strategy.broadcast(time.monotonic() >= self._due):
-            self._save(trainer)
+            self.save(trainer)
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         module_of(trainer).conclude()
-        self._save(trainer)
+        self.save(trainer)
 
     def on_save_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: Json
@@ -42,7 +42,7 @@ class LastCheckpoint(Checkpoint):
         checkpoint["nsm_config"] = self.config
         checkpoint["nsm_wandb_id"] = self.wandb_id
 
-    def _save(self, trainer: Trainer) -> None:
+    def save(self, trainer: Trainer) -> None:
         started = time.monotonic()
         if trainer.is_global_zero:
             # Lightning's own write is not atomic when the temporary folder is on another disk.

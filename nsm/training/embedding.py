@@ -49,7 +49,8 @@ def embed(net: ScoreNet, covariates: Any, *, trainer: Trainer | None = None) -> 
             _take_first_process_state(net)
         with torch.no_grad(), progress("Scoring", len(mine)) as advance:
             for rows in mine:
-                x = as_tensor(covariates[rows], keep_sparse=keep_sparse).to(device, dtype)
+                x = as_tensor(covariates[rows], keep_sparse=keep_sparse and device.type != "mps")
+                x = x.to(device, dtype)
                 output = (
                     torch.column_stack(net.score_and_logit(net.shaped(x))).float().cpu().numpy()
                 )

@@ -152,7 +152,7 @@ def in_sample_bounds(cohort: Cohort, result: Evaluation, net: ScoreNet) -> Score
         score[rows],
         cohort.treatment[rows],
         weights,
-        weight_matrix=None if matrix is None else matrix.detach().double().cpu().numpy(),
+        weight_matrix=None if matrix is None else matrix.detach().cpu().double().numpy(),
     )
 
 

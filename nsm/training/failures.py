@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from pytorch_lightning.utilities.exceptions import MisconfigurationException, SIGTERMException
 
 from nsm.errors import NsmError
+from nsm.training.signals import RequeueException
 
 
 @contextmanager
@@ -16,6 +17,8 @@ def plain_failures(how_to_resume: str) -> Iterator[None]:
         yield
     except MisconfigurationException as error:
         raise NsmError(f"The trainer's options cannot be used: {error}") from error
+    except RequeueException as error:
+        raise NsmError("The job was requeued, and will resume this run.") from error
     except SIGTERMException as error:
         raise NsmError(f"The run was told to stop. {how_to_resume}") from error
     except SystemExit as error:

@@ -115,9 +115,10 @@ class FittedNetwork:
             )
         return self.encoder.roles() if self.encoder else {"covariates": needed}
 
-    def treated_level_of(self, treatment: Column) -> object:
-        is_same = self.data_options.get("treatment") == treatment
-        return self.data_options.get("treated_level") if is_same else None
+    def level_of(self, role: str, column: Column) -> object:
+        """The run's treated level or event level, if ``column`` had that role in it."""
+        option = {"treatment": "treated_level", "outcome": "event_level"}[role]
+        return self.data_options.get(option) if self.data_options.get(role) == column else None
 
     def inputs(self, cohort: Cohort) -> Matrix:
         """The network's inputs for a study's cohort, in its order."""

@@ -23,7 +23,7 @@ from nsm.nets.cross_fitted import CrossFitted
 from nsm.storage import check_format_version
 from nsm.training.import_style import RefusesUnifiedTrainer
 from nsm.training.networks import describe_network
-from nsm.training.optimisation import check_schedule_length, schedule
+from nsm.training.optimisation import check_clipping, check_schedule_length, schedule
 from nsm.training.stopping import BestWeightsStopping, validation_metrics
 from nsm.types import Json, Part
 
@@ -107,6 +107,14 @@ class PropensityModule(RefusesUnifiedTrainer, LightningModule):
         if fresh:
             self._build(data.prepared().column_names(), data.layout())
         cohort = data.prepared()
+        precision = str(self.trainer.precision)
+        if precision.endswith("16-true") and not all(
+            getattr(part, "takes_half_precision", True) for part in self.net.modules()
+        ):
+            raise NsmError(
+                f"This network cannot be trained at precision {precision}. Use "
+                f"--trainer.precision {precision.replace('true', 'mixed')}, or 32."
+            )
         if self.net.needs_outcome and cohort.outcome is None:
             raise NsmError(
                 "This network learns from the outcome. Name it with --data.outcome, or in a study "
@@ -177,6 +185,7 @@ class PropensityModule(RefusesUnifiedTrainer, LightningModule):
         make, interval = self.make_scheduler, self.scheduler_interval
         try:
             optimizer = self.make_optimizer(self.net.parameters())
+            check_clipping(optimizer, self.trainer)
             if make is None:
                 return optimizer
             scheduler = schedule(make, optimizer, self.trainer, interval)
@@ -190,6 +199,8 @@ class PropensityModule(RefusesUnifiedTrainer, LightningModule):
     def transfer_batch_to_device(self, batch: Batch, device: torch.device, index: int) -> Batch:
         if batch.x.device == device:
             return batch
+        if device.type == "mps":  # it has no sparse CSR tensors
+            batch = batch._replace(x=batch.x.to_dense())
         return super().transfer_batch_to_device(batch, device, index)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -201,7 +212,7 @@ class PropensityModule(RefusesUnifiedTrainer, LightningModule):
             self.net.shaped(batch.x), batch.treatment, batch.rows, **self._targets(batch.outcome)
         )
         # Logging here would cost more than a small network's step, so it waits for the epoch.
-        self._losses.append(loss.detach())
+        self._losses.append(loss.detach().float())
         self._batch_sizes.append(batch.rows.shape[0])
         return loss
 
@@ -226,7 +237,9 @@ class PropensityModule(RefusesUnifiedTrainer, LightningModule):
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
         logit = self(batch.x).float()
-        loss = functional.binary_cross_entropy_with_logits(logit, batch.treatment, reduction="sum")
+        loss = functional.binary_cross_entropy_with_logits(
+            logit, batch.treatment.float(), reduction="sum"
+        )
         if (targets := self._targets(batch.outcome)) and len(logit):
             own = self.net.loss(self.net.shaped(batch.x), batch.treatment, batch.rows, **targets)
             loss = own.float() * len(logit)
@@ -235,7 +248,7 @@ class PropensityModule(RefusesUnifiedTrainer, LightningModule):
         self.auroc.update(probability, treatment)
         self.ece.update(probability, treatment)
         if batch.propensity is not None:
-            self.calibration_error.update(probability, batch.propensity)
+            self.calibration_error.update(probability, batch.propensity.float())
 
     test_step = validation_step
 

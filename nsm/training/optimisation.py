@@ -40,3 +40,13 @@ def check_schedule_length(trainer: Trainer) -> None:
                     f"The one-cycle schedule has {planned:,} steps, but this training would take "
                     f"{asked:,}. Lower max_epochs, or start a new run."
                 )
+
+
+def check_clipping(optimizer: Optimizer, trainer: Trainer) -> None:
+    """A fused optimiser unscales gradients itself, so Lightning cannot clip them."""
+    is_mixed = str(trainer.precision).endswith("mixed")
+    if is_mixed and trainer.gradient_clip_val and optimizer.defaults.get("fused"):
+        raise NsmError(
+            "A fused optimiser cannot be combined with gradient clipping at precision "
+            f"{trainer.precision}. Set --optimizer.fused false, or drop the gradient_clip_val."
+        )

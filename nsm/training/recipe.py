@@ -17,6 +17,7 @@ from nsm.defaults import Defaults
 from nsm.errors import NsmError
 from nsm.nets import ScoreNet
 from nsm.registry import import_class
+from nsm.training.cluster import fit_to_launcher, without_slurm_checkpoints
 from nsm.training.failures import plain_failures
 from nsm.training.module import PropensityModule
 from nsm.training.networks import Factory
@@ -43,7 +44,7 @@ def build_trainer(options: Json, *, embedded: bool = False) -> Trainer:
         one_process = {"plugins": [LightningEnvironment()]}  # even inside a SLURM job
         options = one_process | EMBEDDED | options
     try:
-        return Trainer(**options)
+        return Trainer(**options if embedded else fit_to_launcher(options))
     except ValueError as error:
         raise NsmError(f"The trainer's options cannot be used: {error}") from error
 
@@ -88,5 +89,6 @@ class Recipe:
         data.batch_size, data.shuffle_seed = self.batch_size or data.batch_size, seed
         with quiet_lightning(), plain_failures(if_stopped), seeded(seed):
             module = PropensityModule(**self.model)
-            build_trainer(self.trainer, embedded=True).fit(module, datamodule=data)
+            with without_slurm_checkpoints():
+                build_trainer(self.trainer, embedded=True).fit(module, datamodule=data)
         return module.net

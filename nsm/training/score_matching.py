@@ -11,6 +11,7 @@ from pytorch_lightning.loggers import WandbLogger
 
 from nsm.data.loaders import Share
 from nsm.errors import NsmError, NsmWarning, check_choice
+from nsm.neighbors.device import searching_on
 from nsm.training.embedding import embed, folds_of
 from nsm.training.evaluation import (
     Evaluation,
@@ -87,9 +88,12 @@ class ScoreMatching(RefusesUnifiedTrainer, Callback):
             backend=self.backend,
         )
         pairs = {}
-        for name, members in splits.items():
-            pairs[name, net.score_name] = match(embedding.score, members=members)
-            pairs[name, "nn_ps"] = match(propensity_of(embedding.logit)[:, None], members=members)
+        device, propensity = trainer.strategy.root_device, propensity_of(embedding.logit)[:, None]
+        with searching_on(device.type, device.index):
+            for name, members in splits.items():
+                pairs[name, net.score_name] = match(embedding.score, members=members)
+                pairs[name, "nn_ps"] = match(propensity, members=members)
+        del propensity
         measured: Any = None
         if trainer.is_global_zero:
             weights = {

@@ -16,6 +16,7 @@ from nsm.data.cohort import Split
 from nsm.data.loaders import as_tensor
 from nsm.errors import NsmError
 from nsm.nets import MLP
+from nsm.training.cluster import without_slurm_checkpoints
 from nsm.training.quiet import quiet_lightning
 from nsm.training.recipe import build_trainer
 from nsm.training.stacked_mlp import StackedMLP
@@ -72,7 +73,8 @@ def train_stack(
             "barebones": True,
         }
         trainer = build_trainer(options, embedded=True)
-        trainer.fit(module, _once(np.sort(split.train)), _once(np.sort(split.validation)))
+        with without_slurm_checkpoints():
+            trainer.fit(module, _once(np.sort(split.train)), _once(np.sort(split.validation)))
     return module.epochs.tolist()
 
 

@@ -126,7 +126,7 @@ def test_the_claims_file(data_dir):
         (TABLE.drop(columns="patient"), EVENTS, {}, "no column 'patient' to link"),
         (TABLE.assign(start=5), EVENTS, {}, "holds dates and the other numbers"),
         (TABLE.assign(start=20200601), EVENTS, {}, "too large to be days"),
-        (TABLE, EVENTS.assign(day="03/04/2020"), {}, "must hold dates"),
+        (TABLE, EVENTS.assign(day="last spring"), {}, "must hold dates"),
         (TABLE, EVENTS.assign(day=EVENTS["day"].shift(2)), {}, "missing for 2 events"),
         (TABLE, EVENTS.assign(day=pd.Timestamp("2030-01-01")), {}, "0 count"),
         (TABLE, "events.csv", {}, "takes a DataFrame"),

@@ -11,7 +11,8 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 
 from nsm.errors import NsmError
-from nsm.neighbors import cells, faiss_search, measure_recall, nearest
+from nsm.neighbors import cells, measure_recall, nearest
+from nsm.neighbors.device import searching_on
 
 
 def clusters(rng, n, d):
@@ -166,12 +167,17 @@ def test_default_back_end_scans_with_faiss(monkeypatch):
 def test_gpu_index_is_used_where_there_is_one(kind, monkeypatch):
     """A CPU index stands in for the GPU's, so this covers our side of the hand-over only."""
     moved = []
-    monkeypatch.setattr(faiss_search, "has_gpu", lambda: True)
-    monkeypatch.setattr(faiss, "index_cpu_to_all_gpus", lambda index: moved.append(index) or index)
+    monkeypatch.setattr(faiss, "StandardGpuResources", object, raising=False)
+    monkeypatch.setattr(faiss, "get_num_gpus", lambda: 4)
+    monkeypatch.setattr(
+        faiss, "index_cpu_to_gpus_list", lambda index, gpus: moved.append(gpus) or index
+    )
     monkeypatch.setattr(faiss.cvar, "distance_compute_blas_threshold", 1)
     score = SCORES[kind](np.random.default_rng(0), 2000, 8)
-    check_exact(score[:500], score[500:], *nearest(score[:500], score[500:], 2))
-    assert moved
+    for device in (("cuda", 2), ("cpu", None)):
+        with searching_on(*device):
+            check_exact(score[:500], score[500:], *nearest(score[:500], score[500:], 2))
+        assert moved == [[2]]
 
 
 def test_kdtree_back_end_loads_no_faiss_torch_or_pandas():

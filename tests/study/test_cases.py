@@ -267,7 +267,7 @@ def test_arrays_and_sparse_matrices_match_like_the_frame(run, cohort):
     ("options", "message"),
     [
         ({"treatment": "treatd"}, "Did you mean 'treated'"),
-        ({"exact": "Site"}, "Did you mean 'site'"),
+        ({"exact": "sight"}, "Did you mean 'site'"),
         ({"treatment": "site"}, "has 3 values.*Matching needs two"),
         ({"treatment": [0, 1]}, "one value for each of the 400 rows"),
         ({"treatment": pd.Series([0, 1] * 200, index=range(1, 401))}, "index differs"),

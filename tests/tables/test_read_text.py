@@ -106,7 +106,6 @@ REFUSED = [
     (CLEAN.replace("Oslo", '"Oslo'), "Line 3 opens a quote"),
     (gzip.compress(CLEAN.encode(), mtime=0)[:-12], "cut short or damaged"),
     (CLEAN.encode("utf-16")[:-1], "Line 4 is not valid utf-16"),
-    (CLEAN.encode("cp1252"), "Line 2 is not UTF-8.*--encoding cp1252.*column 'site'"),
     (bytes(range(256)) * 4, "not a table"),
     ("1,2.5,3\n0,1.5,4\n", "Line 1 should hold the column names"),
     ("a,b;c\n1,5;2\n3,5;4\n", "--delimiter"),
@@ -244,24 +243,15 @@ def test_two_digit_years_are_never_in_the_future(column):
 @pytest.mark.parametrize("columns", [["age"], lambda name: name == "age"])
 def test_unused_columns_never_block(read, columns):
     content = "age;seen;cost;x;x;town\n41;01/02/2024;1.234;1;2;Zürich\n".encode("cp1252")
-    with pytest.warns(NsmWarning, match="'town' was read as cp1252"):
+    content += "42;01/03/2024;1.235;1;2;Zürich\n".encode()
+    with pytest.warns(NsmWarning, match="'town' may be garbled"):
         row = read(content, columns=columns).iloc[0]
     assert row.tolist() == [41, "01/02/2024", "1.234", 1, 2, "Zürich"]
-
-
-def test_a_wanted_name_in_an_unknown_code_page_asks_for_it(read):
-    with pytest.raises(NsmError, match="--encoding"):
-        read("a,Пол\n1,2\n".encode("cp1251"), columns=["Пол"])
 
 
 def test_totals_row_is_left_out(read):
     with pytest.warns(NsmWarning, match="sums the others"):
         pd.testing.assert_frame_equal(read(CLEAN + "Total,134,,\n"), EXPECTED)
-
-
-def test_labels_that_nearly_agree_are_pointed_out(column):
-    with pytest.warns(NsmWarning, match="both 'Oslo' and 'OSLO.'"):
-        column("Oslo", "OSLO.")
 
 
 def test_row_names_that_mean_something_become_the_index(read):

@@ -227,7 +227,7 @@ def test_a_netrc_entry_with_no_key_does_not_prompt_on_a_terminal(server, tmp_pat
         command = [sys.executable, "-m", "nsm", "dashboard"]
         done = subprocess.run(command, cwd=ROOT, stdin=terminal, stderr=terminal, timeout=60)
         assert done.returncode == 1
-        assert b"No API key configured" in shown.read(4096)
+        assert b"W&B has no credentials" in shown.read(4096)
 
 
 def test_help_imports_nothing_heavy():

@@ -1,7 +1,7 @@
 """What every block of covariates offers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -18,10 +18,14 @@ MIN_UNITS_TO_NAME = 11
 
 
 class Terms(NamedTuple):
-    """What a block's balance is judged on. ``x`` is (n, len(names))."""
+    """What a block's balance is judged on. ``x`` is (n, len(names)).
+
+    Each of the ``gaps`` is some columns that were filled in wherever the next column is 1.
+    """
 
     names: list[str]
     x: Matrix
+    gaps: Sequence[slice] = ()
 
 
 class Block(ABC):

@@ -1,18 +1,18 @@
 """Ordinary covariates: a table's columns, and a sparse matrix's."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import asdict, dataclass, replace
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from nsm.data.blocks.base import Block, Convert
+from nsm.data.blocks.base import Block, Convert, Terms
 from nsm.data.column_codes import ColumnCode
 from nsm.data.roles import Roles, check_columns
 from nsm.data.table import Table
 from nsm.data.values import holds_vectors
-from nsm.errors import NsmError, counted
+from nsm.errors import NsmError, counted, listing
 from nsm.threads import for_blocks, in_threads
 from nsm.types import Column, Json, Matrix
 
@@ -33,24 +33,26 @@ class Columns(Block):
                 name for name in roles.covariates or () if not holds_vectors(table.frame[name])
             ]
             if chosen:
-                yield cls.fit_values(table.take(chosen, rows))
+                yield cls.fit_values(table.take(chosen, rows), roles.categorical)
 
     @classmethod
-    def fit(cls, frame: pd.DataFrame) -> Self:
-        return cls([ColumnCode.fit(frame[column], column) for column in frame.columns])
+    def fit(cls, frame: pd.DataFrame, categorical: Collection[Column] = ()) -> Self:
+        return cls([ColumnCode.fit(frame[c], c, is_code=c in categorical) for c in frame.columns])
 
     @classmethod
-    def fit_values(cls, frame: pd.DataFrame) -> tuple[Self, np.ndarray]:
+    def fit_values(
+        cls, frame: pd.DataFrame, categorical: Collection[Column] = ()
+    ) -> tuple[Self, np.ndarray]:
         """Fit and apply. A table of complete numbers is copied only once."""
         floats = {np.dtype("float64"), np.dtype("float32")}
-        if set(frame.dtypes) <= floats and frame.size <= MAX_CELLS:
+        if set(frame.dtypes) <= floats and frame.size <= MAX_CELLS and not categorical:
             # One made from a row-major array is many times slower to read by column than by block.
             source, matrix = frame.to_numpy(), np.empty(frame.shape, order="F")
             for_blocks(lambda rows: np.copyto(matrix[rows], source[rows]), *frame.shape)
             frame = pd.DataFrame(matrix, columns=frame.columns, copy=False)
             if all(in_threads(lambda column: np.isfinite(column).all(), list(matrix.T))):
                 return cls.fit(frame), matrix
-        block = cls.fit(frame)
+        block = cls.fit(frame, categorical)
         return block, block.apply(frame)
 
     @property
@@ -70,14 +72,21 @@ class Columns(Block):
 
     @property
     def notes(self) -> list[str]:
-        return [
+        merged = [
+            f"In '{code.column}', {listing(code.merged)} counted as the same category as another "
+            "spelling that differs only in case or spacing. To keep them apart, rename one."
+            for code in self.codes
+            if code.merged
+        ]
+        return merged + [
             f"Covariate '{code.column}' has {counted(code.n_missing, 'missing value')}. "
             + (
                 "They form their own category"
                 if code.levels
                 else "They were filled with its median"
             )
-            + f", and the indicator '{code.names[-1]}' is balanced too."
+            + f", and the indicator '{code.names[-1]}' is balanced too. Its own balance is that "
+            "of the observed values."
             for code in self.codes
             if code.n_missing
         ]
@@ -100,6 +109,16 @@ class Columns(Block):
             matrix[:, position] = column
         return matrix
 
+    def terms(self, table: Table, rows: np.ndarray, values: Matrix) -> Terms:
+        ends = np.cumsum([len(code.names) for code in self.codes]).tolist()
+        flagged = zip(self.codes, ends, strict=True)
+        gaps = [slice(end - len(code.names), end - 1) for code, end in flagged if code.n_missing]
+        return Terms(self.names, values, gaps)
+
+    def add_to(self, roles: Json) -> None:
+        super().add_to(roles)
+        roles["categorical"] += [code.column for code in self.codes if code.levels is not None]
+
     def state(self, convert: Convert) -> Json:
         return {"codes": [asdict(replace(c, column=convert(c.column))) for c in self.codes]}
 
@@ -118,6 +137,8 @@ class MatrixColumns(Block):
     @classmethod
     def fit_all(cls, table: Table, roles: Roles, rows: np.ndarray) -> Iterator[tuple[Self, Matrix]]:
         if table.matrix is not None and roles.covariates:
+            if roles.categorical:
+                raise NsmError("'categorical' needs a DataFrame. Give a sparse matrix its dummies.")
             yield (block := cls(roles.covariates)), block.values(table, rows)
 
     @property
