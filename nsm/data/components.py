@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from nsm.types import Matrix, is_csr
 
@@ -111,7 +111,7 @@ def _leading_axes(x: Matrix, width: int, seed: int) -> np.ndarray:
 
         count = min(width, _SVD_WIDTH, *x.shape)
         return np.ascontiguousarray(randomized_svd(x, count, n_iter=2, random_state=seed)[2].T)
-    return np.ascontiguousarray(linalg.eigh(x.T @ x, driver="evd")[1][:, ::-1][:, :width])
+    return np.ascontiguousarray(np.linalg.eigh(x.T @ x)[1][:, ::-1][:, :width])
 
 
 def _scaled(x: Matrix, origin: np.ndarray, scale: np.ndarray) -> np.ndarray:

@@ -51,7 +51,7 @@ class KernelLogit:
         features = _features(z, landmarks, whitening, bandwidth)
         share = float(treated.mean())
         weight = share * (1 - share)
-        information, axes = linalg.eigh(weight * (features.T @ features), driver="evd")
+        information, axes = np.linalg.eigh(weight * (features.T @ features))
         information, features = information.clip(0), features @ axes
         gradient = (treated - share).astype(np.float32) @ features
         prior = _PRIOR_VARIANCES[:, None]

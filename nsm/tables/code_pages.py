@@ -39,7 +39,9 @@ def guess_code_page(data: bytes) -> Guess:
         with suppress(UnicodeDecodeError):
             readings[encoding] = b"\n".join(fields).decode(encoding).split("\n")
     # A file that is partly UTF-8 spells one label in two ways.
-    if not readings or sum(map(_is_utf8, fields)) > 0.3 * len(fields) + (len(fields) < 3):
+    in_utf8 = {field.decode() for field in fields if _is_utf8(field)}
+    is_mixed = any(in_utf8.intersection(texts) for texts in readings.values())
+    if not readings or is_mixed or len(in_utf8) > 0.3 * len(fields) + 1:
         return Guess("cp1252", is_safe=False)
     step = 1 + len(fields) // _FIELDS_TO_JUDGE
     sample = b" ".join(fields[::step])

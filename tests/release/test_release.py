@@ -43,7 +43,8 @@ def test_every_name_and_parameter_remains():
 def test_every_flag_and_config_key_remains():
     current = interface.flags()
     for command, flags in RELEASE["flags"].items():
-        assert not set(flags) - set(current[command]), command
+        ours = {flag for flag in flags if ":" not in flag}  # those vary with jsonargparse
+        assert not ours - set(current[command]), command
 
 
 def test_class_paths_resolve():
