@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nsm.data import values
+from nsm.data import sampling, values
 from nsm.data.cohort import Cohort
 from nsm.data.column_codes import looks_like_identifier
 from nsm.data.datamodule import CohortDataModule
 from nsm.data.download import cache_folder
 from nsm.data.encoding import Encoder
 from nsm.data.files import table_with_files
-from nsm.data.roles import Roles, as_list
+from nsm.data.roles import Roles, as_list, follow_up_roles
 from nsm.data.streaming import ParquetColumns
 from nsm.data.table import Table
 from nsm.errors import NsmError, check_choice
@@ -54,6 +54,10 @@ class TableDataModule(CohortDataModule):
             {path: events.csv, id: patient, code: icd, date: day, before: index_date, days: 365}.
         categorical: Covariates whose numbers are codes for categories.
         event_level: Which of the outcome's two values is the event.
+        time: The follow-up of an event: a column of durations, or two of dates.
+        exposure: The time over which the outcome was counted.
+        cluster: Rows that belong together. The split never divides them.
+        sample_weight: Survey weights. Training draws rows in proportion to them.
         batch_size: Rows in a training batch, in each process.
     """
 
@@ -82,14 +86,19 @@ class TableDataModule(CohortDataModule):
         codes: dict[str, Any] | None = None,
         categorical: list[str] | None = None,
         event_level: str | None = None,
+        time: str | list[str] | None = None,
+        exposure: str | None = None,
+        cluster: str | None = None,
+        sample_weight: str | None = None,
         batch_size: int = 100,
     ) -> None:
         super().__init__(batch_size=batch_size)
         if (mu0 is None) != (mu1 is None) or (mu0 is not None and outcome is None):
             raise NsmError("The ATT error needs outcome, mu0 and mu1. Name all three.")
         self.path = Path(path).expanduser()
-        self.roles = dict(zip(_MEASURED, (outcome, mu0, mu1, propensity), strict=True))
-        self.roles |= {"treatment": treatment, "id": id}
+        self.roles: Json = dict(zip(_MEASURED, (outcome, mu0, mu1, propensity), strict=True))
+        self.roles |= {"treatment": treatment, "id": id, "exposure": exposure, "cluster": cluster}
+        self.roles |= {"sample_weight": sample_weight, **follow_up_roles(as_list(time))}
         self.treated_level, self.covariates, self.exclude = treated_level, covariates, exclude
         self.blocks: Json = {"text": as_list(text), "text_model": text_model, "tokenize": tokenize}
         self.blocks |= {"images": as_list(images), "image_model": image_model}
@@ -121,7 +130,13 @@ class TableDataModule(CohortDataModule):
         else:
             x, frame = table.frame[[*chosen, *roles.text, *roles.images]], table.frame
         found = {role: frame[column] for role, column in roles.named.items()}
-        return replace(self._with_roles(x, found, table or Table(frame)), table=table)
+        source, rows = table or Table(frame), np.arange(x.shape[0])
+        return replace(
+            self._with_roles(x, found, source),
+            table=table,
+            cluster=sampling.cluster_codes(source, roles, rows),
+            sample_weight=sampling.sample_weights(source, roles, rows),
+        )
 
     def study_inputs(self) -> Json:
         if not self.replayable_encoding():
@@ -136,7 +151,11 @@ class TableDataModule(CohortDataModule):
             "covariates",
             "categorical",
         )
-        return {"df": self._read_table(roles), **{name: getattr(roles, name) for name in passed}}
+        inputs = {
+            name: getattr(roles, name) for name in (*passed, "exposure", "cluster", "sample_weight")
+        }
+        time = [name for name in (roles.start, roles.time) if name is not None]
+        return {"df": self._read_table(roles), **inputs, "time": time or None}
 
     def study_options(self) -> Json:
         return {name: value for name, value in self.blocks.items() if value and name != "tokenize"}
@@ -191,6 +210,8 @@ class TableDataModule(CohortDataModule):
             )
         if (ids := found.get("id")) is not None:
             values.check_ids(ids, ids.name)
+        if "time" in found:  # a censored event is no outcome for the paper's metrics
+            found = {role: column for role, column in found.items() if role != "outcome"}
         outcome, mu0, mu1, propensity = (
             values.outcome_values(
                 found[role],

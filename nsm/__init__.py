@@ -16,25 +16,46 @@ __path__ = pkgutil.extend_path(__path__, __name__)
 if TYPE_CHECKING:
     from nsm.data.events import Codes
     from nsm.inference.sensitivity import Sensitivity
-    from nsm.study.api import load, match
+    from nsm.inference.survival import Survival
+    from nsm.study.api import compare_designs, load, match, match_arms, match_imputed
+    from nsm.study.arms import ArmsMatch
+    from nsm.study.designs import Designs
     from nsm.study.effect import Effect
+    from nsm.study.imputation import ImputedMatch
+    from nsm.study.pooling import pool
     from nsm.study.result import Match
     from nsm.tables import read_table
 
 __all__ = [
+    "ArmsMatch",
     "Codes",
+    "Designs",
     "Effect",
+    "ImputedMatch",
     "Match",
     "NsmError",
     "NsmWarning",
     "Sensitivity",
+    "Survival",
     "__version__",
+    "compare_designs",
     "load",
     "match",
+    "match_arms",
+    "match_imputed",
+    "pool",
     "read_table",
 ]
 
 _HOMES = {
+    "ArmsMatch": "study.arms",
+    "Designs": "study.designs",
+    "ImputedMatch": "study.imputation",
+    "Survival": "inference.survival",
+    "compare_designs": "study.api",
+    "match_arms": "study.api",
+    "match_imputed": "study.api",
+    "pool": "study.pooling",
     "Codes": "data.events",
     "Effect": "study.effect",
     "Match": "study.result",

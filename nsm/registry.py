@@ -103,18 +103,27 @@ METHODS: "Registry[Matcher]" = Registry(
     nearest="nsm.matching.nearest_neighbour.Nearest",
     optimal="nsm.matching.optimal.Optimal",
     cem="nsm.matching.cem.CoarsenedExact",
+    subclass="nsm.matching.subclass.Subclasses",
+    full="nsm.matching.full.Full",
+    cardinality="nsm.matching.cardinality.Cardinality",
+    ipw="nsm.matching.inverse_propensity.InversePropensity",
+    overlap="nsm.matching.overlap.OverlapWeights",
+    entropy="nsm.matching.entropy.EntropyBalancing",
 )
 OUTCOMES: "Registry[Outcome]" = Registry(
     "outcome",
     "nsm.inference.Outcome",
     continuous="nsm.inference.outcome.Outcome",
     binary="nsm.inference.binary.Binary",
+    rate="nsm.inference.rate.Rate",
 )
 VARIANCES: "Registry[Variance]" = Registry(
     "variance",
     "nsm.inference.Variance",
     abadie_imbens="nsm.inference.variance.AbadieImbens",
     by_set="nsm.inference.variance.BySet",
+    clustered="nsm.inference.clustered.Clustered",
+    design_based="nsm.inference.clustered.DesignBased",
 )
 BLOCKS: "Registry[Block]" = Registry(
     "block",
@@ -129,5 +138,6 @@ BLOCKS: "Registry[Block]" = Registry(
     images="nsm.data.blocks.images.Images",
 )
 
-ESTIMANDS = ("att", "atc", "ate")
+#: The last is the effect where the groups overlap, which only overlap weights have.
+ESTIMANDS = ("att", "atc", "ate", "ato")
 ORDERS = ("largest", "smallest", "data", "random")

@@ -5,9 +5,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
-_LATEX |= {"±": r"$\pm$", "<": "$<$", ">": "$>$", "|": "$|$", "[": "{[}", "]": "{]}"}
-_LATEX |= {sign: f"\\{sign}" for sign in "&%$#_{}"}
+from nsm.report.formatting import escape_latex
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,12 +35,12 @@ class Table:
 
     def latex(self) -> str:
         """A ``table`` environment, which needs the booktabs package."""
-        header, *body = [" & ".join(map(_latex, row)) + r" \\" for row in self._rows()]
+        header, *body = [" & ".join(map(escape_latex, row)) + r" \\" for row in self._rows()]
         return "\n".join(
             [
                 r"\begin{table}",
                 r"\centering",
-                rf"\caption{{{_latex(self.title)}. {_latex(self.note)}}}",
+                rf"\caption{{{escape_latex(self.title)}. {escape_latex(self.note)}}}",
                 rf"\begin{{tabular}}{{l{'r' * (self.cells.shape[1] - 1)}}}",
                 *[r"\toprule", header, r"\midrule", *body, r"\bottomrule"],
                 r"\end{tabular}",
@@ -57,7 +55,3 @@ class Table:
 def _markdown(text: str) -> str:
     # An underscore inside a word is not emphasis.
     return re.sub(r"[\\`*\[\]<>|&$~]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", " ".join(text.split()))
-
-
-def _latex(text: str) -> str:
-    return "".join(_LATEX.get(sign, sign) for sign in text)

@@ -14,6 +14,7 @@ from nsm.version import __version__
 _COMMANDS = {
     "demo": "match a simulated cohort, and compare the estimate with the truth",
     "match": "match the rows of your own table, check balance and estimate the effect",
+    "compare": "compare designs by balance and sample size, before any outcome is seen",
     "fit": "train a network from a config, match on its score and estimate the effect",
     "validate": "evaluate a checkpoint on the validation rows",
     "test": "evaluate a checkpoint on the test rows, and match with it",

@@ -1,62 +1,18 @@
 """``nsm match``: a whole study from a file."""
 
 import argparse
-import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from nsm.errors import NsmError, NsmWarning, recorded_warnings, suggestion
-from nsm.registry import ESTIMANDS, METHODS, ORDERS, SCORES, Registry, allow_imports_from
-from nsm.tables.options import add_reader_arguments, reader_options
+from nsm.cli.study_options import add_output_arguments, add_study_arguments, parse, read_study
+from nsm.errors import NsmError, recorded_warnings
 
 if TYPE_CHECKING:
+    from nsm.study.collection import Collection
     from nsm.study.result import Match
-    from nsm.training.fitted import FittedNetwork
     from nsm.types import Json
 
-_MATCH_OPTIONS = (
-    "treatment treated_level outcome id covariates exclude drop_missing score_columns estimand "
-    "method k replace caliper exact trim ties order bins backend seed defaults "
-    "text text_model images image_model categorical event_level"
-)
-
-
-def _name_or_path(registry: Registry) -> dict[str, Any]:
-    def check(text: str) -> str:
-        if "." not in text and text not in registry.names:
-            raise argparse.ArgumentTypeError(
-                f"unknown '{text}'. {suggestion(text, registry.names)}"
-            )
-        return text
-
-    names = ", ".join(registry.names)
-    listed = f"{names}, or the path of a class; default: {registry.names[0]}"
-    return {"type": check, "metavar": "NAME", "help": listed}
-
-
-def _mapping(text: str) -> dict[str, object]:
-    import yaml
-    from jsonargparse import get_loader
-
-    try:
-        return dict(get_loader("yaml")(text))
-    except (yaml.YAMLError, TypeError, ValueError):
-        raise argparse.ArgumentTypeError(f"'{text}' is not like '{{name: value}}'") from None
-
-
-def _named_file(text: str) -> tuple[str, str]:
-    name, has_name, file = text.partition("=")
-    return (name, file) if has_name else (Path(text).stem, text)
-
-
-def _caliper(text: str) -> float | dict[str, float]:
-    column, _, width = text.rpartition("=")
-    try:
-        return {column: float(width)} if column else float(width)
-    except ValueError:
-        raise argparse.ArgumentTypeError(
-            f"'{text}' is neither a number of SDs, such as 0.2, nor COLUMN=WIDTH, such as age=2"
-        ) from None
+_EFFECT_OPTIONS = ("adjust", "level", "population", "horizon", "multiplicity", "subgroups")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -66,122 +22,58 @@ def build_parser() -> argparse.ArgumentParser:
         description="Match treated rows with controls, check balance and estimate the effect.",
         allow_abbrev=False,
     )
-    several: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "COL"}
-    parser.add_argument(
-        "file", metavar="FILE", help="CSV, TSV, Parquet, Excel, Stata, SPSS, SAS or R"
-    )
-
-    add = parser.add_argument_group("columns").add_argument
-    add("--treatment", required=True, metavar="COL", help="who was treated")
-    add("--treated-level", metavar="VALUE", help="the value that means treated, if not 1 or yes")
-    add("--outcome", metavar="COL", help="without it, no effect is estimated")
-    add("--event-level", metavar="VALUE", help="the outcome's value that is the event")
-    add("--id", metavar="COL", help="labels the pairs")
-    add("--covariates", **several, help="default: every column with no other role")
-    add("--exclude", **several, help="columns that are not covariates")
-    add("--categorical", **several, help="covariates whose numbers are codes")
-    add("--drop-missing", action="store_true", help="drop rows that lack the treatment or outcome")
-
-    add = parser.add_argument_group("text, images, arrays and codes as covariates").add_argument
-    add("--text", **several, help="columns of free text")
-    add("--text-model", metavar="NAME", help="a sentence-transformers model; default: n-grams")
-    add("--images", **several, help="columns of paths to image files")
-    add("--image-model", metavar="NAME", help="a transformers model; default: the pixels")
-    add(
-        "--arrays",
-        nargs="+",
-        action="extend",
-        type=_named_file,
-        metavar="NAME=FILE",
-        help=".npy files, a row a unit",
-    )
-    add("--codes", metavar="FILE", help="a table with a row for each event")
-    add("--codes-id", metavar="COL", help="its column that names the unit; default: as --id")
-    add("--codes-code", metavar="COL", help="its column of codes")
-    add("--codes-date", metavar="COL", help="its column of dates")
-    add("--codes-before", metavar="COL", help="the index date; only earlier events count")
-    add("--codes-days", type=float, metavar="N", help="and only those at most N days earlier")
-
-    add = parser.add_argument_group("matching").add_argument
-    add("--score", **_name_or_path(SCORES))
-    add("--checkpoint", metavar="RUN", help="match on a trained run's frozen network")
-    add("--network", metavar="CLASS", help="train your own ScoreNet, such as my_net.Class")
-    add("--network-options", type=_mapping, metavar="MAP", help="such as '{width: 4}'")
-    add("--score-columns", **several, help="match on your own columns instead")
-    add("--estimand", type=str.lower, choices=ESTIMANDS, default="att")
-    add("--method", **_name_or_path(METHODS), default="nearest")
-    add("--k", type=int, metavar="N", help="matches a unit; default: up to 10 if neural, else 1")
-    add("--no-replace", dest="replace", action="store_false", help="use each row at most once")
-    add(
-        "--caliper",
-        type=_caliper,
-        action="append",
-        metavar="SD|COL=WIDTH",
-        help="SDs of the logit propensity, or a column's raw width; may be repeated",
-    )
-    add("--exact", **several, help="columns on which matches must agree")
-    add("--trim", action="store_true", help="leave out units beyond common support")
-    add("--ties", choices=("random", "all"), default="random")
-    add("--order", choices=ORDERS, help="who chooses first, without replacement")
-    add("--bins", type=int, metavar="N", help="bins for each column, with --method cem")
-    add("--backend", choices=("faiss", "kdtree", "approximate"), default="faiss")
-    add("--defaults", type=_mapping, metavar="MAP", help="overrides, such as '{steps: 800}'")
-    add("--seed", type=int, default=0, metavar="N")
+    add_study_arguments(parser)
+    add = parser.add_argument_group("several imputations or arms").add_argument
+    add("--imputation", metavar="COL", help="numbers the imputations of a stacked file")
+    add("--reference", metavar="ARM", help="compare each other arm of the treatment with this one")
+    add("--focal", metavar="ARM", help="in this arm's units; default: in everyone")
+    add("--multiplicity", choices=("none", "bonferroni"), help="allow for the number of contrasts")
 
     add = parser.add_argument_group("effect").add_argument
     add("--adjust", choices=("auto", "linear", "none"), help="the bias correction; default: auto")
     add("--level", type=float, metavar="P", help="of the interval; default: 0.95")
     add("--population", action="store_true", default=None, help="widen it to the population")
-    add("--subgroups", **several, help="also estimate the effect by these columns")
+    add("--horizon", type=float, metavar="TIME", help="for the risk and the restricted mean")
+    add(
+        "--subgroups",
+        nargs="+",
+        action="extend",
+        metavar="COL",
+        help="also estimate the effect by these columns",
+    )
 
-    add = parser.add_argument_group("output").add_argument
-    add("--out", required=True, metavar="DIR", help="the folder for the results")
-    add("--overwrite", action="store_true", help="replace earlier results in that folder")
+    add = add_output_arguments(parser).add_argument
     add("--save", action="store_true", help="also write match.nsm, for nsm.load")
     add("--wandb", action="store_true", help="log the effect, the balance and the report to W&B")
-    add_reader_arguments(parser)
     return parser
 
 
 def main(argv: list[str]) -> None:
-    args = build_parser().parse_args(argv)
-    given = {name: getattr(args, name) for name in ("adjust", "level", "population", "subgroups")}
-    effect_options = {name: value for name, value in given.items() if value is not None}
-    if effect_options and args.outcome is None:
-        raise NsmError(f"--{next(iter(effect_options))} applies to an effect. Add --outcome COL.")
-    if args.score and args.score_columns:
-        raise NsmError("--score and --score-columns both say what to match on. Give only one.")
+    args = parse(build_parser(), argv)
+    effect_options = {
+        name: getattr(args, name) for name in _EFFECT_OPTIONS if getattr(args, name) is not None
+    }
+    _check(args, effect_options)
     subgroups = effect_options.pop("subgroups", [])
 
-    from nsm.data.files import table_with_files
     from nsm.data.roles import check_columns
-    from nsm.study import export
-    from nsm.study.api import match
+    from nsm.study import api, export
     from nsm.study.effect import Request
-    from nsm.tables import read_table
 
-    Request(**effect_options)  # refuses a bad level before the work
+    Request.of(None, effect_options)  # refuses a bad level before the work
     export.check_destination(args.out, overwrite=args.overwrite, source=args.file)
-    allow_imports_from([Path.cwd()])
-    options = {name: getattr(args, name) for name in _MATCH_OPTIONS.split()}
-    options["network"] = args.network_options
-    if args.network:
-        options["network"] = {"class_path": args.network, "init_args": args.network_options or {}}
     with recorded_warnings() as on_reading:
-        frozen = _checkpoint(args, options["network"]) if args.checkpoint else None
-        trained_on = frozen.source_columns if frozen else None
-        frame = read_table(
-            args.file,
-            text_columns=[*filter(None, [args.id]), *(args.text or ()), *(args.images or ())],
-            columns=lambda name: _is_used(name, args, trained_on),
-            **reader_options(args),
-        )
-        arrays = dict(args.arrays or ())
-        table = table_with_files(frame, args.file, arrays, _codes(args), reader_options(args))
+        table, options = read_study(args, [*subgroups, *filter(None, [args.imputation])])
     subgroups = table.names(subgroups)
     check_columns(subgroups, table.columns, "subgroups")
     with recorded_warnings():  # they are all in the summary and the report
-        result = match(table, score=args.score or "neural", checkpoint=frozen, **options)
+        result: Match | Collection
+        if args.reference is not None:
+            result = api.match_arms(table, reference=args.reference, focal=args.focal, **options)
+        elif args.imputation is not None:
+            result = api.match_imputed(table, imputation=args.imputation, **options)
+        else:
+            result = api.match(table, **options)
         result.warnings = (*on_reading, *result.warnings)
         summary = export.write_results(
             result, args.out, effect_options, subgroups=subgroups, save=args.save
@@ -192,48 +84,31 @@ def main(argv: list[str]) -> None:
         _log_to_wandb(result, summary, effect_options, args.out)
 
 
-def _codes(args: argparse.Namespace) -> "Json":
-    given = {key: getattr(args, f"codes_{key}") for key in ("id", "code", "date", "before", "days")}
-    if args.codes is None and not any(given.values()):
-        return {}
-    return given | {"path": args.codes, "id": args.codes_id or args.id}
-
-
-def _checkpoint(args: argparse.Namespace, network: "Json | None") -> "FittedNetwork":
-    from nsm.training.fitted import FittedNetwork
-
-    frozen, given = FittedNetwork.of(args.checkpoint, network), reader_options(args)
-    if (codes := (frozen.data_options.get("reader") or {}).get("missing")) and not given.get(
-        "missing"
+def _check(args: argparse.Namespace, effect_options: "Json") -> None:
+    if effect_options and args.outcome is None and not args.negative_controls:
+        raise NsmError(f"--{next(iter(effect_options))} applies to an effect. Add --outcome COL.")
+    for option, needed in (
+        ("horizon", "time"),
+        ("focal", "reference"),
+        ("multiplicity", "reference"),
     ):
-        warnings.warn(
-            f"The run read {codes} as missing values, and this command does not. If this file has "
-            "such codes too, add --missing.",
-            NsmWarning,
-            stacklevel=1,
-        )
-    return frozen
+        if getattr(args, option) is not None and getattr(args, needed) is None:
+            raise NsmError(f"--{option} applies only with --{needed}. Add that, or leave it out.")
+    several = [
+        name for name in ("reference", "imputation", "subgroups") if getattr(args, name) is not None
+    ]
+    if len(several) > 1:
+        raise NsmError(f"--{several[0]} cannot be combined with --{several[1]}. Leave one out.")
 
 
-def _is_used(name: str, args: argparse.Namespace, trained_on: list | None) -> bool:
-    from nsm.tables.words import closest_name
-
-    named = [args.treatment, args.outcome, args.id, args.codes_id, args.codes_before]
-    for names in (args.covariates, trained_on, args.score_columns, args.exact, args.subgroups):
-        named += names or []
-    named += [column for part in args.caliper or [] if isinstance(part, dict) for column in part]
-    by_default = args.covariates is None and trained_on is None
-    is_named, is_excluded = (
-        any(closest_name(each, [name]) == name for each in names or ())
-        for names in (named, args.exclude)
-    )
-    return is_named or (by_default and not is_excluded)
-
-
-def _log_to_wandb(result: "Match", summary: "Json", effect_options: "Json", folder: str) -> None:
+def _log_to_wandb(
+    result: "Match | Collection", summary: "Json", effect_options: "Json", folder: str
+) -> None:
+    from nsm.study.result import Match
     from nsm.study.wandb_log import log_study
     from nsm.tracking import wandb_run
 
     with wandb_run(folder, config=summary["settings"], job_type="match") as run:
         run.summary.update({k: v for k, v in summary.items() if isinstance(v, int | float)})
-        log_study(run, result, summary, effect_options)
+        if isinstance(result, Match):
+            log_study(run, result, summary, effect_options)

@@ -13,6 +13,7 @@ OPTIONS = {
         "--data.outcome COL": "without it, no effect is estimated",
         "--data.event_level VALUE": "the outcome's value that is the event",
         "--data.categorical '[a]'": "covariates whose numbers are codes",
+        "--data.cluster COL": "also --data.sample_weight, --data.time and --data.exposure",
         "--data.id COL": "labels the units",
         "--data.covariates '[a, b]'": "default: every column with no other role",
         "--data.exclude '[a, b]'": "columns that are not covariates",

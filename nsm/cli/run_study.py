@@ -36,7 +36,9 @@ class StudyWriter(Callback):
             name for name in inspect.signature(match).parameters if name not in _SET_BY_THE_RUN
         ]
         check_keys(self.match_options, known, "study.match")
-        check_keys(self.effect_options, ("adjust", "level", "population"), "study.effect")
+        check_keys(
+            self.effect_options, ("adjust", "level", "population", "horizon"), "study.effect"
+        )
         Request(**self.effect_options)
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -53,7 +55,7 @@ class StudyWriter(Callback):
             warnings.warn(message, NsmWarning, stacklevel=1)
             return
         export.write_tables(study, self.folder / "study")  # the paper's have the same names
-        if summary["estimate"] is not None:
+        if "outcome" in summary:
             write_json(self.folder / "summary.json", summary)
         print(f"\n{study.describe(**self.effect_options)}\n")
         for logger in trainer.loggers:

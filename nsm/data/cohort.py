@@ -1,7 +1,7 @@
 """A data set as plain arrays, and its split."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -39,6 +39,9 @@ class Cohort:
         table: That data, for the columns with other roles.
         encoder: How it became ``covariates``, which are then unscaled, and how to scale them.
         varying: Marks the covariates that are not constant.
+        cluster: Codes from 0. Rows of one cluster are not independent.
+        sample_weight: How many of the population each unit stands for, with mean 1.
+        exposure: The time over which the outcome was counted.
     """
 
     covariates: Any
@@ -53,9 +56,20 @@ class Cohort:
     table: Table | None = None
     encoder: Encoder | None = None
     varying: np.ndarray | None = None
+    cluster: np.ndarray | None = None
+    sample_weight: np.ndarray | None = None
+    exposure: np.ndarray | None = None
 
     def __len__(self) -> int:
         return self.covariates.shape[0]
+
+    def take(self, rows: np.ndarray) -> "Cohort":
+        """A study's cohort with only these of its rows."""
+        names = ("covariates", "treatment", "cluster", "sample_weight", "exposure")
+        parts = {
+            name: values[rows] for name in names if (values := getattr(self, name)) is not None
+        }
+        return replace(self, **parts, rows=self.positions[rows])
 
     def column_names(self) -> list[str]:
         """The covariates' names, or ``x0``, ``x1``... where they have none."""
@@ -158,6 +172,13 @@ def paper_split(n: int) -> Split:
     """60% train, 20% validate and the rest test, the same for every draw and seed."""
     train, validation = int(0.6 * n), int(0.2 * n)
     return Split(*np.split(np.random.default_rng(0).permutation(n), [train, train + validation]))
+
+
+def split_by_cluster(cluster: np.ndarray, split: Callable[[int], Split]) -> Split:
+    """Split the clusters as ``split`` would that many rows."""
+    found = split(int(cluster.max()) + 1)
+    parts = (found.train, found.validation, found.test)
+    return Split(*(np.flatnonzero(np.isin(cluster, part)) for part in parts))
 
 
 def rows_per_block(covariates: Any, *, dense: bool = False) -> int:

@@ -10,7 +10,7 @@ from pytorch_lightning import LightningDataModule
 from scipy import sparse
 
 from nsm.data.checks import check_finite, check_split
-from nsm.data.cohort import Cohort, Split, paper_split
+from nsm.data.cohort import Cohort, Split, paper_split, split_by_cluster
 from nsm.data.disk import DiskMatrix
 from nsm.data.encoding import Encoder
 from nsm.data.loaders import OrderedLoader, Share, ShuffledLoader
@@ -91,6 +91,8 @@ class CohortDataModule(LightningDataModule):
         if self._split is None:
             cohort = self.prepared()
             split = self.split_rows(len(cohort))
+            if cohort.cluster is not None and len(split.train) < len(cohort):
+                split = split_by_cluster(cohort.cluster, self.split_rows)
             check_split(split, cohort.treatment)
             self._split = split
         return self._split
@@ -114,6 +116,8 @@ class CohortDataModule(LightningDataModule):
             "outcome": cohort.outcome,
             "id": None if cohort.ids is None else cohort.ids.to_numpy(),
             "column_names": None if isinstance(x, pd.DataFrame) else cohort.column_names(),
+            "cluster": cohort.cluster,
+            "sample_weight": cohort.sample_weight,
             **(self.study_options() if self.replayable_encoding() else {}),
         }
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nsm.data import values
+from nsm.data import sampling, values
 from nsm.data.blocks.base import Block, fit_blocks
 from nsm.data.cohort import Cohort
 from nsm.data.column_codes import looks_like_identifier
@@ -47,7 +47,11 @@ def unusable_covariates(table: Table, chosen: list[Column], exact: list[Column])
 def complete_rows(table: Table, roles: Roles) -> tuple[np.ndarray, list[str]]:
     """The positions that are kept, and a warning for those dropped on request."""
     kept, warnings = np.arange(len(table.frame)), []
-    for role, name in (("treatment", roles.treatment), ("outcome", roles.outcome)):
+    for role, name in (
+        ("treatment", roles.treatment),
+        ("outcome", roles.outcome),
+        *(("follow-up", name) for name in (roles.start, roles.time)),
+    ):
         if roles.drop_missing and name is not None:
             missing = values.missing_mask(table.column(name, role))[kept]
             kept = kept[~missing]
@@ -77,11 +81,13 @@ def build_cohort(
             values.check_ids(ids, roles.id)
             order = order_by_id(ids)
         blocks, parts = fit_blocks(table, roles, kept)
-    return ordered_cohort(table, Rows(kept, treated, blocks, side_by_side(parts)), order, choose)
+    return ordered_cohort(
+        table, roles, Rows(kept, treated, blocks, side_by_side(parts)), order, choose
+    )
 
 
 def ordered_cohort(
-    table: Table, rows: Rows, order: np.ndarray | None, choose: ChooseDefaults
+    table: Table, roles: Roles, rows: Rows, order: np.ndarray | None, choose: ChooseDefaults
 ) -> tuple[Cohort, Defaults]:
     """With no ``order``, the covariates give one. ``rows.x`` is reordered in place."""
     kinds = ColumnKinds.of(rows.x)
@@ -100,5 +106,8 @@ def ordered_cohort(
         table=table,
         encoder=encoder,
         varying=kinds.varying,
+        cluster=sampling.cluster_codes(table, roles, rows.positions[order]),
+        sample_weight=sampling.sample_weights(table, roles, rows.positions[order]),
+        exposure=sampling.exposure(table, roles, rows.positions[order]),
     )
     return cohort, defaults

@@ -116,12 +116,18 @@ class ShuffledLoader:
         """This process's rows for the epoch, as many batches at a time as are fetched at once."""
         rng = np.random.default_rng([self.seed, self.epoch])
         on_disk = isinstance(self.cohort.covariates, DiskMatrix)
+        rows = self.rows
+        if self.cohort.sample_weight is not None:
+            # Systematic resampling, so that any network's loss is the weighted one on average.
+            totals = np.cumsum(self.cohort.sample_weight[rows])
+            places = (np.arange(len(rows)) + rng.random()) * totals[-1] / len(rows)
+            rows = rows[np.searchsorted(totals, places).clip(max=len(rows) - 1)]
         if on_disk:
             # Reading single rows is slow, so shuffle short runs here and their rows below.
-            runs = np.split(self.rows, range(ROWS_PER_READ, len(self.rows), ROWS_PER_READ))
+            runs = np.split(rows, range(ROWS_PER_READ, len(rows), ROWS_PER_READ))
             order = np.concatenate([runs[run] for run in rng.permutation(len(runs))])
         else:
-            order = rng.permutation(self.rows)
+            order = rng.permutation(rows)
         if len(order) % self.share.world_size:
             order = np.resize(order, self._rows_per_process * self.share.world_size)
         order = self.share.of(order)

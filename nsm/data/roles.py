@@ -35,14 +35,21 @@ class Roles:
     """Columns by name. With no ``covariates``, every column with no other role is one."""
 
     #: The fields that name one column each, which is then no covariate.
-    SINGLE: ClassVar[tuple[str, ...]] = ("treatment", "outcome", "id", "mu0", "mu1", "propensity")
+    SINGLE: ClassVar[tuple[str, ...]] = (
+        "treatment",
+        "outcome",
+        "id",
+        "mu0",
+        "mu1",
+        "propensity",
+        "time",
+        "exposure",
+    )
+    #: Those that name one column, which is a covariate only if it is listed as one.
+    ASIDE: ClassVar[tuple[str, ...]] = ("cluster", "sample_weight", "start")
     SEVERAL: ClassVar[tuple[str, ...]] = (
-        "covariates",
-        "exclude",
-        "categorical",
-        "text",
-        "images",
-        "links",
+        *("covariates", "exclude", "categorical", "text", "images", "links"),
+        *("other_outcomes", "negative_controls"),
     )
 
     treatment: Column = None
@@ -53,6 +60,15 @@ class Roles:
     mu0: Column = None
     mu1: Column = None
     propensity: Column = None
+    #: Follow-up: a duration or, with ``start``, the date on which it ended.
+    time: Column = None
+    start: Column = None
+    #: The time over which an outcome was counted.
+    exposure: Column = None
+    cluster: Column = None
+    sample_weight: Column = None
+    other_outcomes: list[Column] = field(default_factory=list)
+    negative_controls: list[Column] = field(default_factory=list)
     covariates: list[Column] | None = None
     exclude: list[Column] = field(default_factory=list)
     #: Covariates whose numbers are codes.
@@ -70,12 +86,13 @@ class Roles:
     @property
     def named(self) -> dict[str, Column]:
         """The column of each single role that has one."""
-        columns = {role: getattr(self, role) for role in self.SINGLE}
+        columns = {role: getattr(self, role) for role in (*self.SINGLE, *self.ASIDE)}
         return {role: name for role, name in columns.items() if name is not None}
 
     def uses(self, name: Column) -> bool:
         """Whether a file's column has to be read without doubt."""
-        listed = (*self.named.values(), *self.text, *self.images, *self.links)
+        listed = [*self.named.values(), *self.text, *self.images, *self.links]
+        listed += [*self.other_outcomes, *self.negative_controls]
         if any(closest_name(each, [name]) == name for each in (*listed, *(self.covariates or ()))):
             return True
         return self.covariates is None and all(
@@ -89,13 +106,15 @@ class Roles:
         for role, option in (("text", "text_model"), ("images", "image_model")):
             if getattr(self, option) is not None and not getattr(self, role):
                 raise NsmError(f"'{option}' needs a column to encode. Name one with {role}=.")
+        in_blocks += [("outcome", name) for name in self.other_outcomes]
+        in_blocks += [("negative control", name) for name in self.negative_controls]
         for role, name in [*self.named.items(), *dict.fromkeys(in_blocks)]:
             check_columns([name], columns, role)
-            if name in role_of:
+            if name in role_of and (role_of[name], role) != ("id", "cluster"):
                 raise NsmError(
                     f"Column '{name}' is both the {role_of[name]} and the {role}. Give it one role."
                 )
-            role_of[name] = role
+            role_of.setdefault(name, role)
         if self.covariates is not None and self.exclude:
             raise NsmError("Give either covariates or exclude, not both.")
         check_columns(self.exclude, columns, "exclude")
@@ -105,7 +124,7 @@ class Roles:
         check_columns(chosen, columns, "covariates")
         chosen = [name for name in chosen if name not in (*self.text, *self.images)]
         for name in chosen:
-            if name in role_of:
+            if name in role_of and role_of[name] not in self.ASIDE:
                 raise NsmError(
                     f"Column '{name}' is the {role_of[name]}, so it cannot also be a covariate. "
                     "Remove it from covariates."
@@ -122,3 +141,12 @@ class Roles:
         for role in self.SEVERAL:
             changes[role] = getattr(self, role) and list(map(convert, getattr(self, role)))
         return replace(self, **changes)
+
+
+def follow_up_roles(time: Sequence[Column]) -> dict[str, Column]:
+    """``start`` and ``time``, from one column of durations or two of dates."""
+    if len(time) > 2:
+        raise NsmError(
+            "Give 'time' one column of durations, or two of dates: the start and the end."
+        )
+    return {"start": time[0] if len(time) == 2 else None, "time": time[-1] if time else None}

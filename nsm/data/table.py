@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -177,6 +177,14 @@ class Table:
         if self.matrix is None or name in self.frame.columns:
             return self.frame[name]
         return pd.Series(self.matrix[:, [self.matrix_columns.index(name)]].toarray()[:, 0])
+
+    def subset(self, rows: np.ndarray) -> "Table":
+        return replace(
+            self,
+            frame=self.frame.iloc[rows],
+            matrix=None if self.matrix is None else self.matrix[rows],
+            arrays={name: array[rows] for name, array in self.arrays.items()},
+        )
 
     def take(self, columns: list[Column], rows: np.ndarray) -> pd.DataFrame:
         """Some columns of ``rows``, which ascend."""

@@ -30,6 +30,7 @@ _OBVIOUS_LABELS = (
     ("control", "treatment"),
     ("untreated", "treated"),
 )
+_CENSORED = ("0", "censored", "censor", "none", "no", "no event", "alive", "event-free")
 # Three numbers or more, since two may be a band such as [20, 30].
 _WRITTEN_VECTOR = re.compile(r"\[\s*(?:[-+.\deE]++[,\s]++){2,}[-+.\deE]++\s*\]")
 _positions: ContextVar[np.ndarray | None] = ContextVar("positions", default=None)
@@ -147,7 +148,13 @@ def treatment_indicator(
         shown = ", ".join(
             f"'{spelling[label]}' ({counted(size, 'row')})" for label, size in sizes[:5].items()
         )
-        fix = "Drop or recode the other rows." if len(sizes) > 2 else "Check the column's name."
+        fix = "Check the column's name."
+        if len(sizes) > 2:
+            usual = spelling[sizes.index[0]]
+            fix = (
+                "Drop or recode the other rows, or compare several arms with --reference "
+                f"'{usual}' (nsm.match_arms(..., reference='{usual}'))."
+            )
         raise NsmError(
             f"Treatment column '{name}' has {counted(len(sizes), 'value')}: {shown}"
             f"{', ...' if len(sizes) > 5 else ''}. Matching needs two, a treated group and a "
@@ -216,6 +223,33 @@ def outcome_values(
     return numbers[codes]
 
 
+def event_status(
+    values: pd.Series, name: Hashable, event_level: object, value_labels: ValueLabels
+) -> np.ndarray:
+    """At the end of follow-up, (n,): 0 if censored, 1 for the event and 2 for a competing one."""
+    codes, labels, spelling = _labelled(values)
+    shown = listing(shown_value(value, value_labels) for value in spelling.values())
+    event = _positive(spelling, value_labels)
+    if event_level is not None:
+        event = _level_meant(event_level, spelling, value_labels)
+    if event is None:
+        raise NsmError(
+            f"With a follow-up, column '{name}' must say how it ended, and it holds {shown}. Name "
+            "one of those as the event with --event-level (event_level=). For a count, give "
+            "--exposure (exposure=) in place of the time."
+        )
+    others = [label for label in spelling if label != event]
+    if len(others) > 1:
+        meant = (_level_meant(word, spelling, value_labels) for word in _CENSORED)
+        others = [label for label in meant if label in others]
+        if not others:
+            raise NsmError(
+                f"Column '{name}' holds {shown}, and none plainly means censored. Write censoring "
+                "as 0 or 'censored'; the other values are then competing events."
+            )
+    return np.array([1 if label == event else 2 * (label not in others) for label in labels])[codes]
+
+
 def written_numbers(
     texts: list[str], name: Hashable, value_labels: ValueLabels = NO_LABELS
 ) -> np.ndarray | None:
@@ -256,7 +290,8 @@ def check_ids(values: pd.Series, name: Hashable) -> None:
     if not values.is_unique:
         raise NsmError(
             f"Id column '{name}' repeats {listing(values[values.duplicated()].unique())}. "
-            "Each row must be one unit: keep one row for each id."
+            "Each row must be one unit: keep one row for each id, or name that column with "
+            "--cluster (cluster=) in place of the id."
         )
 
 

@@ -23,18 +23,25 @@ from nsm.threads import in_threads
 
 
 def balance_table(
-    x: Matrix, treated: ArrayLike, weights: ArrayLike, *, names: Sequence[str], estimand: str
+    x: Matrix,
+    treated: ArrayLike,
+    weights: ArrayLike,
+    *,
+    names: Sequence[str],
+    estimand: str,
+    sample_weight: ArrayLike | None = None,
 ) -> pd.DataFrame:
     """Means, raw and standardised differences, variance ratios and KS statistics by covariate.
 
     ``x`` is (n, D) on its raw scale, dense or sparse; ``treated`` and ``weights`` are (n,).
     Differences are treated minus control, and ratios treated over control. A 0/1 column has no
-    variance ratio. See `standardised_differences` for the SMD's denominator.
+    variance ratio. See `standardised_differences` for the SMD's denominator. The sample
+    before matching is weighted by ``sample_weight``, (n,).
     """
     x = as_matrix(x)
     check_names(names, x)
     check_choice("estimand", estimand, ESTIMANDS)
-    samples = {"before": arms(treated, None, x.shape[0])}
+    samples = {"before": arms(treated, sample_weight, x.shape[0])}
     samples["after"] = arms(treated, weights, x.shape[0])
     found = {when: (moments(x, pair[0]), moments(x, pair[1])) for when, pair in samples.items()}
     binary = found["before"][0].binary & found["before"][1].binary
@@ -61,7 +68,12 @@ def balance_table(
 
 
 def standardised_differences(
-    x: Matrix, treated: ArrayLike, weights: ArrayLike | None, estimand: str = "att"
+    x: Matrix,
+    treated: ArrayLike,
+    weights: ArrayLike | None,
+    estimand: str = "att",
+    *,
+    sample_weight: ArrayLike | None = None,
 ) -> np.ndarray:
     """Each covariate's standardised mean difference under ``weights``, (D,).
 
@@ -72,7 +84,7 @@ def standardised_differences(
     """
     x = as_matrix(x)
     check_choice("estimand", estimand, ESTIMANDS)
-    before = [moments(x, group) for group in arms(treated, None, x.shape[0])]
+    before = [moments(x, group) for group in arms(treated, sample_weight, x.shape[0])]
     after = before
     if weights is not None:
         after = [moments(x, group) for group in arms(treated, weights, x.shape[0])]
@@ -110,7 +122,7 @@ def _denominator(treated: Moments, control: Moments, estimand: str) -> np.ndarra
         for group in (treated, control)
     )
     pooled = (of_treated + of_controls) / 2
-    chosen = {"att": of_treated, "atc": of_controls, "ate": pooled}[estimand]
+    chosen = {"att": of_treated, "atc": of_controls}.get(estimand, pooled)
     return np.sqrt(np.where(chosen > 0, chosen, pooled))
 
 
@@ -145,12 +157,15 @@ def _dense_ks(
 ) -> np.ndarray:
     signed = signed_shares(after, len(x))
     matched = np.flatnonzero(signed)
-    signed = signed[None, matched]
+    signed, is_even = signed[None, matched], not any(np.ptp(group.shares) for group in before)
 
     def of_column(column: int) -> tuple[float, float]:
         values = np.ascontiguousarray(x[:, column])
-        unweighted = _unweighted_gap(values[before[0].rows], values[before[1].rows])
-        return unweighted, _largest_gap(values[matched], signed)[0]
+        if is_even:
+            first = _unweighted_gap(values[before[0].rows], values[before[1].rows])
+        else:
+            first = _largest_gap(values, signed_shares(before, len(x))[None])[0]
+        return first, _largest_gap(values[matched], signed)[0]
 
     return np.array(list(in_threads(of_column, columns.tolist()))).reshape(-1, 2).T
 

@@ -45,6 +45,8 @@ def remaining_bias(
     residual: np.ndarray,
     *,
     estimand: str = "att",
+    target: np.ndarray | None = None,
+    cluster: np.ndarray | None = None,
     locality: float = 0.0,
     max_rows: int = MAX_ROWS,
     max_rows_for_neighbours: int = MAX_ROWS_FOR_NEIGHBOURS,
@@ -60,14 +62,18 @@ def remaining_bias(
         residual: (n,) the outcome less its own group's cross-fitted prediction, or with no model
             the outcome itself. Only the groups whose outcome is imputed are read.
         estimand: Says which those are.
+        target: (n,) the weights of the units that it is about, if they are not even.
+        cluster: (n,) codes of rows whose residuals may go together.
         locality: 0 to 1, how far the matches were chosen as nearest in ``components``.
         max_rows: A larger study is sampled, and the standard errors allow for that.
         max_rows_for_neighbours: The same, for the search for neighbours.
         seed: Seeds the sampling.
     """
     check_choice("estimand", estimand, ESTIMANDS)
-    groups = {"att": [~treated], "atc": [treated], "ate": [~treated, treated]}[estimand]
-    target = (weights > 0) * 1.0 if estimand == "ate" else weights * ~groups[0]
+    groups = {"att": [~treated], "atc": [treated]}.get(estimand, [~treated, treated])
+    focal = (weights > 0) * 1.0 if len(groups) == 2 else weights * ~groups[0]
+    focal = focal if target is None else target
+    cluster_of = np.arange(len(treated)) if cluster is None else cluster
 
     is_wide = sparse.issparse(x) or x.shape[1] > _MAX_WIDTH
 
@@ -80,18 +86,21 @@ def remaining_bias(
         bias, variance = np.zeros((2, len(chosen)))
         for group in groups:
             own, left = weights * group, residual[rows][group[rows]]
-            gap, whole = _gap(target[rows], own[rows]), _gap(target, own)
-            side = _Side(scaled, z, narrow, gap, group[rows], left - left.mean())
+            gap, whole = _gap(focal[rows], own[rows]), _gap(focal, own)
+            codes = np.unique(cluster_of[rows][group[rows]], return_inverse=True)[1]
+            side = _Side(scaled, z, narrow, gap, group[rows], left - left.mean(), codes)
             changes = np.array([probe(side) for _, probe in chosen])
             bias += (-1 if group is treated else 1) * (changes @ side.residual)
-            variance += changes**2 @ side.residual**2
+            variance += [np.square(np.bincount(codes, v * side.residual)).sum() for v in changes]
             # Sampling adds imbalance by chance; this bounds what it can add to the variance.
             variance += max(gap @ gap - whole @ whole, 0) * left.var()
         found = zip(chosen, bias.tolist(), np.sqrt(variance).tolist(), strict=True)
         return [RemainingBias(name, size, se) for (name, _), size, se in found]
 
     def trees(side: _Side) -> np.ndarray:
-        return probes.balance_trees(side.narrow, side.gap, side.group, side.residual, seed=seed)
+        return probes.balance_trees(
+            side.narrow, side.gap, side.group, side.residual, side.cluster, seed=seed
+        )
 
     def neighbours(side: _Side) -> np.ndarray:
         return probes.balance_neighbours(side.z, side.gap, side.group, locality=locality)
@@ -145,6 +154,7 @@ class _Side(NamedTuple):
     gap: np.ndarray
     group: np.ndarray
     residual: np.ndarray
+    cluster: np.ndarray
 
 
 def _curves_and_products(side: _Side) -> np.ndarray:

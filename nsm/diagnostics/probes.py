@@ -114,19 +114,25 @@ def balance_neighbours(
 
 
 def balance_trees(
-    x: np.ndarray, gap: np.ndarray, group: np.ndarray, residual: np.ndarray, *, seed: int = 0
+    x: np.ndarray,
+    gap: np.ndarray,
+    group: np.ndarray,
+    residual: np.ndarray,
+    cluster: np.ndarray,
+    *,
+    seed: int = 0,
 ) -> np.ndarray:
     """In each half of the group, balance what boosted trees learned from the other half.
 
-    ``residual`` holds the group's rows only.
+    ``residual`` and ``cluster``, which the halves never divide, hold the group's rows only.
     """
     own, change = x[group], np.zeros(len(residual))
     try:
         lightgbm = import_lightgbm()
     except NsmError:  # the other probes still run
         return change
-    first = np.random.default_rng([seed, 5]).permutation(len(residual)) % 2 == 0
-    for half in (first, ~first):
+    first = np.random.default_rng([seed, 5]).permutation(cluster.max() + 1)[cluster] % 2 == 0
+    for half in (first, ~first) if cluster.any() else ():
         data = lightgbm.Dataset(own[~half], residual[~half] / (residual.std() or 1.0))
         fitted = np.asarray(lightgbm.train(_TREE_SETTINGS, data, _TREES).predict(x, num_threads=1))
         centred = fitted[group][half] - fitted[group][half].mean()

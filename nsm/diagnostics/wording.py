@@ -36,7 +36,8 @@ def balance_warning(
         f"Balance is poor on {len(poor):,} of {counted(len(table), noun)}: after matching, "
         f"the groups' means still differ by more than {threshold:g} standard deviations"
         f"{', most on' if len(poor) > 3 else ' on'} {worst}. The estimate may be biased. "
-        "Try a caliper, exact matching on these covariates, or another score."
+        "Try a caliper or exact matching on these covariates; method='entropy', which makes means "
+        "equal; or method='overlap'. nsm.compare_designs (nsm compare) tries several at once."
     )
 
 
@@ -49,7 +50,7 @@ def overlap_warning(summary: Overlap, *, estimand: str) -> str | None:
         "att": ("treated units", "control", s.n_treated, s.n_treated_outside, s.n_treated_extreme),
     }
     findings = []
-    for side in ("att", "atc") if estimand == "ate" else (estimand,):
+    for side in {"ate": ("att", "atc"), "ato": ()}.get(estimand, (estimand,)):
         group, other, total, outside, extreme = sides[side]
         # When one group is far the larger, extreme propensities are normal for its members.
         lopsided = total / (s.n_treated + s.n_control) > 0.8

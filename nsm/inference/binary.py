@@ -1,4 +1,4 @@
-"""A 0/1 outcome: the risk difference and the risk ratio."""
+"""A 0/1 outcome: the risk difference and ratio, the odds ratio and the number needed to treat."""
 
 import math
 
@@ -11,6 +11,16 @@ from nsm.inference.effects import Estimator, Interval
 from nsm.inference.outcome import Outcome
 
 _FEW_EVENTS = 10
+
+
+def number_needed(difference: Interval) -> Interval:
+    """For one more event, or one fewer. Where the risk difference may be 0, it has no upper end."""
+    sign = math.copysign(1, difference.estimate)
+    nearest, farthest = sorted((sign * difference.low, sign * difference.high))
+    value, low, high = (
+        1 / size if size > 0 else math.inf for size in (abs(difference.estimate), farthest, nearest)
+    )
+    return Interval(value, math.nan, low, high)
 
 
 class Binary(Outcome):
@@ -26,7 +36,14 @@ class Binary(Outcome):
         if min(treated, control) <= 0:
             return {}
         log_ratio, slopes = math.log(treated / control), (1 / treated, -1 / control)
-        return {"risk_ratio": estimator.delta_method(comparison, log_ratio, slopes, level).exp()}
+        found = {"risk_ratio": estimator.delta_method(comparison, log_ratio, slopes, level).exp()}
+        if max(treated, control) < 1:
+            log_odds = log_ratio - math.log((1 - treated) / (1 - control))
+            slopes = (1 / (treated * (1 - treated)), -1 / (control * (1 - control)))
+            found["odds_ratio"] = estimator.delta_method(comparison, log_odds, slopes, level).exp()
+        return found | {
+            "number_needed_to_treat": number_needed(estimator.difference(comparison, level))
+        }
 
     def doubts(self, weights: np.ndarray, scales: dict[str, Interval]) -> list[str]:
         fewest = min(

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 from scipy.optimize import nnls
 
 from nsm.errors import NsmError
@@ -45,10 +46,12 @@ def cross_fit(
     seed: int,
     folds: int = 5,
     averaging: bool = True,
+    cluster: np.ndarray | None = None,
 ) -> OutcomeFit:
     """Learn ``y`` (n,) from the rows marked in ``group`` (n,).
 
     A row outside it gets the mean of all folds' predictions, or without ``averaging`` one fold's.
+    A ``cluster`` (n,) is never divided, and its rows get the model that saw none of them.
     """
     rng = np.random.default_rng([seed, 1])
     members, outside = rng.permutation(np.flatnonzero(group)), np.flatnonzero(~group)
@@ -57,6 +60,16 @@ def cross_fit(
     folds = min(folds, len(members))
     fold = np.arange(len(y)) % folds
     fold[members] = np.arange(len(members)) % folds
+    if cluster is not None:
+        seen = pd.unique(cluster[members])
+        if len(seen) < 2:
+            return OutcomeFit.constant(len(y), y[members].mean())
+        folds = min(folds, len(seen))
+        fold_of = np.arange(cluster.max() + 1) % folds
+        fold_of[seen] = np.arange(len(seen)) % folds
+        fold, outside = fold_of[cluster], outside[~np.isin(cluster[outside], seen)]
+        if len(members) - np.bincount(fold[members]).max() < MIN_ROWS // 2:
+            return OutcomeFit.constant(len(y), y[members].mean())
     by_fold, own = [], []
     with progress("Fitting the outcome model", folds) as advance:
         for number in range(folds):

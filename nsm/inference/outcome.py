@@ -1,5 +1,6 @@
 """A numeric outcome, which every other kind extends."""
 
+from collections.abc import Callable
 from typing import ClassVar
 
 import numpy as np
@@ -19,8 +20,11 @@ class Outcome:
     #: Words before the outcome's name in "treatment changes 'y' by ...".
     quantity: ClassVar[str] = ""
 
-    def __init__(self, y: np.ndarray, cohort: Cohort) -> None:
-        self.y, self.cohort = y, cohort
+    def __init__(
+        self, y: np.ndarray, cohort: Cohort, estimator_of: Callable[[np.ndarray], Estimator]
+    ) -> None:
+        """``estimator_of`` treats another column, such as exposure time, as it does the outcome."""
+        self.y, self.cohort, self.estimator_of = y, cohort, estimator_of
 
     def applies(self) -> bool:
         return True

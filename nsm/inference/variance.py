@@ -11,12 +11,17 @@ from nsm.inference.comparison import Comparison
 from nsm.neighbors import nearest
 from nsm.types import Matrix, is_csr
 
+_FEWEST_SETS = 50
+
 
 class Variance(ABC):
     """A way to measure sampling error. A study uses the last registered one that ``applies``."""
 
     #: Words that complete "Standard errors ...".
     description: ClassVar[str]
+    of_sum_description: ClassVar[str] = "are robust, and allow for matched sets and reused rows"
+    #: Without an outcome model, whether a residual is from a neighbour or from the group's mean.
+    uses_neighbours: ClassVar[bool] = True
 
     def __init__(self, cohort: Cohort) -> None:
         self.cohort = cohort
@@ -32,6 +37,39 @@ class Variance(ABC):
 
         ``residuals`` (n,) estimate the noise in the outcome of each row that is reused.
         """
+
+    def of_sum(self, comparison: Comparison, parts: np.ndarray) -> tuple[float, float]:
+        """The same for any estimate, from each row's weighted part (n,) in its error.
+
+        It is clustered by matched set, and also by row where rows are reused (Austin and Cafri,
+        2020). A few large sets, or none, leave only the rows.
+        """
+        by_row, lent = float(parts @ parts), comparison.usage()[0]
+        units, sets = len(comparison.focal), np.count_nonzero(np.bincount(comparison.set_of))
+        sizes = np.bincount(comparison.set_of)
+        if comparison.pooled is not None or (
+            sets < units and units**2 / (sizes @ sizes) < _FEWEST_SETS
+        ):
+            return by_row, np.inf
+        total = lent.copy()
+        total[comparison.focal] += comparison.weight
+        unweighted = np.divide(parts, total, out=np.zeros(len(parts)), where=total > 0)
+        own, shares = comparison.weight * unweighted[comparison.focal], comparison.shares
+        if sets < units:  # the two sides of a subclass
+            subclass = comparison.set_of // 2
+            by_set = np.bincount(
+                subclass, own + comparison.weight * comparison.matched_mean(unweighted)
+            )
+            return float(by_set @ by_set), np.inf
+        by_set = own + comparison.weight * comparison.matched_mean(unweighted)
+        by_entry = own @ own + (
+            comparison.weight**2 @ (shares.power(2) @ unweighted**2)[comparison.set_of]
+        )
+        return max(float(by_set @ by_set + by_row - by_entry), 0.1 * by_row), np.inf
+
+    def doubts(self, weights: np.ndarray) -> list[str]:
+        """Reasons to doubt the intervals, given the match's ``weights`` (n,)."""
+        return []
 
 
 class BySet(Variance):

@@ -1,7 +1,7 @@
 """What every method of matching takes, and must offer."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import ClassVar
@@ -13,7 +13,7 @@ from nsm.errors import NsmError, check_choice, check_whole_number
 from nsm.matching.matches import Matches
 from nsm.neighbors.backends import BACKENDS
 from nsm.registry import ESTIMANDS, METHODS
-from nsm.types import Matrix
+from nsm.types import Matrix, is_csr
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,11 +37,15 @@ class MatchOptions:
     replace: bool = True
     ties: str = "random"
     bins: int | Sequence[int] | None = None
+    subclasses: int | None = None
+    tolerance: float | None = None
+    time_limit: float | None = None
     backend: str = "faiss"
     seed: int = 0
     has_calipers: bool = False
     has_order: bool = False
     has_strata: bool = False
+    has_sample_weight: bool = False
 
     def __post_init__(self) -> None:
         check_choice("estimand", self.estimand, ESTIMANDS)
@@ -51,6 +55,16 @@ class MatchOptions:
         check_whole_number("seed", self.seed, least=0)
         if not isinstance(self.replace, bool | np.bool_):
             raise NsmError(f"'replace' must be True or False, not {self.replace!r}.")
+        if self.subclasses is not None:
+            check_whole_number("subclasses", self.subclasses, least=2)
+        for option in ("tolerance", "time_limit"):
+            value = getattr(self, option)
+            if value is not None and (
+                isinstance(value, bool)
+                or not isinstance(value, Real)
+                or not 0 <= float(value) < np.inf
+            ):
+                raise NsmError(f"'{option}' must be a number, 0 or more, not {value!r}.")
         if self.bins is not None:
             for count in np.asarray(self.bins, dtype=object).ravel():
                 check_whole_number("bins", count, least=1)
@@ -65,6 +79,12 @@ class MatchOptions:
             ("ties", self.ties == "all", "ties='all'"),
             ("backend", self.backend == "approximate", "backend='approximate'"),
             ("bins", self.bins is not None, "'bins'"),
+            *(
+                (name, getattr(self, name) is not None, f"'{name}'")
+                for name in ("subclasses", "tolerance", "time_limit")
+            ),
+            ("ato", self.estimand == "ato", "estimand='ato'"),
+            ("sample_weight", self.has_sample_weight, "sample weights"),
             ("exact", self.has_strata, "exact strata"),
         ]
         return {option: shown for option, is_given, shown in options if is_given}
@@ -83,6 +103,9 @@ class Units:
         order: Priorities without replacement, lowest first; None for the rows' order.
         logit: The logit of the propensity, where a study gives it.
         covariates: (n, D) standardised, where a study gives them.
+        raw_covariates, names: The same in float64 and unscaled, constant ones included.
+        propensity: A probability: the logit's, or else the user's one column of scores.
+        sample_weight: Survey weights. Only a method that makes plain weights need use them.
     """
 
     score: Matrix
@@ -93,14 +116,46 @@ class Units:
     order: np.ndarray | None = None
     logit: np.ndarray | None = None
     covariates: Matrix | None = None
+    raw_covariates: Matrix | None = None
+    names: Sequence[str] = ()
+    propensity: np.ndarray | None = None
+    sample_weight: np.ndarray | None = None
+
+    def probabilities(self, method: str) -> np.ndarray:
+        """The ``propensity`` or, outside a study, a score of one column; from 0 to 1."""
+        values = self.scalar(method)
+        if values.min() < 0 or values.max() > 1:
+            raise NsmError(
+                f"method='{method}' needs a score of probabilities, but this one runs from "
+                f"{values.min():.3g} to {values.max():.3g}. Give the propensity itself."
+            )
+        return values.clip(1e-12, 1 - 1e-12)
+
+    def scalar(self, method: str) -> np.ndarray:
+        if self.propensity is None and (self.score.shape[1] > 1 or is_csr(self.score)):
+            raise NsmError(
+                f"method='{method}' needs a propensity. Give it as a score of one column."
+            )
+        return self.score[:, 0] if self.propensity is None else self.propensity
+
+    def to_balance(self) -> tuple[Matrix, Sequence[str]]:
+        """The raw covariates and their names or, outside a study, the score's columns."""
+        if self.raw_covariates is None:
+            return self.score, [f"score column {j}" for j in range(self.score.shape[1])]
+        return self.raw_covariates, self.names
 
 
 class Matcher(ABC):
     """A method of matching. Implement ``match`` and ``describe``, and list what it ``accepts``."""
 
     #: The options that it honours, of ``k``, ``replace``, ``caliper``, ``order``, ``ties``,
-    #: ``backend`` (approximate), ``bins`` and ``exact``. The others are refused by name.
+    #: ``backend`` (approximate), ``bins``, ``exact``, ``subclasses``, ``tolerance``,
+    #: ``time_limit``, ``ato`` and ``sample_weight``. The others are refused by name.
     accepts: ClassVar[tuple[str, ...]] = ()
+    #: Settings that the method implies, such as its own estimand.
+    implies: ClassVar[Mapping[str, object]] = {}
+    #: Whether it looks at the distances between scores, and not only at the propensity.
+    uses_distances: ClassVar[bool] = True
     #: What to try when nobody is matched.
     remedy: ClassVar[str] = ""
 

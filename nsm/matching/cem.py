@@ -12,7 +12,7 @@ from nsm.matching.matches import Matches
 
 
 class CoarsenedExact(Matcher):
-    accepts = ("bins", "exact")
+    accepts = ("bins", "exact", "sample_weight")
     remedy = "use fewer bins or fewer columns"
 
     def describe(self, score: str) -> str:

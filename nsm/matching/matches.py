@@ -25,6 +25,7 @@ class Matches:
         subclass: (n,) the row's matched set without replacement, or its cell; else -1.
         notes: Sentences that the user should see.
         recall: For approximate search, the share of true neighbours found in a sample.
+        warnings: Reasons to doubt the match.
     """
 
     unit: np.ndarray
@@ -35,6 +36,7 @@ class Matches:
     subclass: np.ndarray
     notes: tuple[str, ...] = ()
     recall: float | None = None
+    warnings: tuple[str, ...] = ()
 
     @classmethod
     def from_pairs(

@@ -16,7 +16,7 @@ _MANY_DUPLICATES = 1000
 
 
 class Nearest(PairMatcher):
-    accepts = ("k", "replace", "caliper", "order", "ties", "backend", "exact")
+    accepts = ("k", "replace", "caliper", "order", "ties", "backend", "exact", "sample_weight")
 
     def check(self) -> None:
         super().check()

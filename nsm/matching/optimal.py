@@ -26,7 +26,7 @@ _COST_STEPS = 1e7
 
 
 class Optimal(PairMatcher):
-    accepts = ("k", "replace", "caliper", "exact")
+    accepts = ("k", "replace", "caliper", "exact", "sample_weight")
 
     def check(self) -> None:
         if self.options.estimand == "ate":
@@ -75,7 +75,7 @@ def _match_optimally(
         for units, others in strata:
             sides, most = (queries.take(units), rows.take(others)), min(k, len(others))
             if most * len(units) * len(others) <= MAX_DENSE_CELLS:
-                found = _assign_dense(_distance_table(*sides, limits), most)
+                found = _assign_dense(distance_table(*sides, limits), most)
             else:
                 edges, is_complete = _likely_pairs(*sides, most, limits, backend, seed)
                 found = _assign_sparse(edges, len(units), most)
@@ -98,7 +98,7 @@ def _shuffled_strata(
     return np.split(order, offsets_of(np.bincount(strata, minlength=n_strata))[1:-1])
 
 
-def _distance_table(queries: Points, rows: Points, limits: Limits) -> np.ndarray:
+def distance_table(queries: Points, rows: Points, limits: Limits) -> np.ndarray:
     """(queries, rows), infinite for a pair that the calipers forbid."""
     table = np.empty(len(queries) * len(rows))
     for start in range(0, len(table), _CELLS_PER_STEP):

@@ -35,7 +35,7 @@ class PairMatcher(Matcher):
         """Up to k ``rows`` for each query; notes; and the recall of an approximate search."""
 
     def match(self, units: Units) -> Matches:
-        values, limits = _arrange_calipers(units.calipers, units.score)
+        values, limits = arrange_calipers(units.calipers, units.score)
         points = Points(units.score, units.strata, values)
         parts, notes, recalls = [], [], []
         for group in FOCAL_GROUPS[self.options.estimand]:
@@ -60,7 +60,7 @@ class PairMatcher(Matcher):
         return replace(matches, notes=tuple(notes), recall=recall)
 
 
-def _arrange_calipers(calipers: Sequence[Caliper], score: Matrix) -> tuple[np.ndarray, Limits]:
+def arrange_calipers(calipers: Sequence[Caliper], score: Matrix) -> tuple[np.ndarray, Limits]:
     """Values (n, c) and limits. A caliper on a scalar score just limits the distance."""
     n_rows, max_distance, kept = score.shape[0], np.inf, []
     for caliper in calipers:

@@ -45,6 +45,9 @@ def match_units(
     bins: int | Sequence[int] | None = None,
     backend: str = "faiss",
     seed: int = 0,
+    subclasses: int | None = None,
+    tolerance: float | None = None,
+    time_limit: float | None = None,
 ) -> Matches:
     """Match on the Euclidean distance between scores. A unit with no admissible match is left out.
 
@@ -65,6 +68,8 @@ def match_units(
         bins: For ``"cem"``, the number of bins, or one number for each column.
         backend: As for ``nearest``.
         seed: Seeds the draws among tied rows.
+        subclasses, tolerance, time_limit: As for ``nsm.match``. Here the methods that need a
+            propensity take a score of one column, and those that balance take its columns.
     """
     options = MatchOptions(
         estimand=estimand,
@@ -72,6 +77,9 @@ def match_units(
         replace=replace,
         ties=ties,
         bins=bins,
+        subclasses=subclasses,
+        tolerance=tolerance,
+        time_limit=time_limit,
         backend=backend,
         seed=seed,
         has_calipers=len(calipers) > 0,

@@ -29,4 +29,6 @@ def __getattr__(name: str) -> Any:
     # Only the plots are left, and they load matplotlib.
     if name in __all__:
         return getattr(importlib.import_module(f"{__name__}.plots"), name)
+    if name in ("designs_plot", "flow_plot", "forest_plot", "survival_plot"):
+        return getattr(importlib.import_module(f"{__name__}.study_plots"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,10 +1,14 @@
 """What a report says, as plain data. It holds no ids and no outcomes of single units."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,17 @@ class ReportTable:
     table: pd.DataFrame
     caption: str = ""
     folded: bool = False
+    #: Whether it is a result, and so comes first and in the short forms too.
+    leading: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class ReportFigure:
+    """A further figure among the results. It is drawn only for the whole page."""
+
+    title: str
+    draw: Callable[[], "Figure"]
+    caption: str = ""
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,3 +101,4 @@ class ReportContent:
     versions: Mapping[str, str] = field(default_factory=dict)
     blocks: Sequence[BlockBalance] = ()
     definitions: str = ""
+    figures: Sequence[ReportFigure] = ()

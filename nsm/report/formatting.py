@@ -21,6 +21,9 @@ _UNPRINTABLE = re.compile(
 )
 _LISTED_ITEMS = 30
 _MOST_ROWS = 200
+_LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+_LATEX |= {"±": r"$\pm$", "<": "$<$", ">": "$>$", "|": "$|$", "[": "{[}", "]": "{]}"}
+_LATEX |= {sign: f"\\{sign}" for sign in "&%$#_{}"}
 
 
 @dataclass(frozen=True)
@@ -178,3 +181,7 @@ def frame_grid(frame: pd.DataFrame) -> Grid:
         rows = [[setting(label), *row] for label, row in zip(shown.index, rows, strict=True)]
     cut = len(frame) > len(shown)
     return Grid(header, rows, footnote=f"The first {len(shown)} of {len(frame):,} rows." * cut)
+
+
+def escape_latex(text: str) -> str:
+    return "".join(_LATEX.get(sign, sign) for sign in text)

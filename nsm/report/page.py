@@ -30,7 +30,6 @@ def render_report(content: ReportContent) -> str:
         figures=_figures(content),
         balance=formatting.balance_grid(balance.iloc[:_OPEN_ROWS]),
         more_balance=formatting.balance_grid(balance.iloc[_OPEN_ROWS : _OPEN_ROWS + _FOLDED_ROWS]),
-        tables=[(table, formatting.frame_grid(table.table)) for table in content.tables],
         threshold=SMD_THRESHOLD,
     )
 
@@ -52,6 +51,7 @@ def _render(template: str, content: ReportContent, block_rows: int, **parts: obj
         .get_template(template)
         .render(
             content=content,
+            tables=[(table, formatting.frame_grid(table.table)) for table in content.tables],
             effects=formatting.effects_grid(content),
             flow=formatting.flow_grid(content),
             balance_sentence=formatting.balance_sentence(content.balance),
@@ -83,14 +83,16 @@ def _environment() -> "Environment":
 def _figures(content: ReportContent) -> dict[str, str]:
     import matplotlib.style
 
-    from nsm.report import plots
+    from nsm.report import plots, study_plots
 
     # The user's own style must not change the page. Text stays text, so that the browser's fonts
     # draw any script, and a fixed salt makes the page the same on every run.
     style: list[Any] = ["default", {"svg.fonttype": "none", "svg.hashsalt": "nsm"}]
     with matplotlib.style.context(style), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
-        figures = {}
+        figures = {f"extra{n}": each.draw() for n, each in enumerate(content.figures)}
+        if len(content.flow) > 1:
+            figures["flow"] = study_plots.flow_plot(content.flow)
         units = content.treated, content.weights
         if len(content.balance):
             figures["love"] = plots.love_plot(content.balance)

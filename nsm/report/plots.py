@@ -1,12 +1,9 @@
 """The report's plots. Each is a Figure of its own, unknown to pyplot: use ``figure.savefig``."""
 
-from collections.abc import Iterable
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, PercentFormatter
 from numpy.typing import ArrayLike
 
@@ -15,12 +12,18 @@ from nsm.diagnostics.moments import Group, arms, as_matrix, take_rows
 from nsm.diagnostics.wording import SMD_THRESHOLD
 from nsm.errors import NsmError
 from nsm.report.formatting import shorten, worst_first
+from nsm.report.style import (
+    AFTER,
+    BEFORE,
+    GROUPS,
+    RULE,
+    WIDTH,
+    group_legend,
+    name_rows,
+    set_title,
+    tidy,
+)
 
-# Colours that stay apart for colour-blind readers and in greyscale.
-_GROUPS = (("Treated", "#d55e00"), ("Controls", "#0b5c8f"))
-_BEFORE, _AFTER, _RULE = "#8a939c", "#0b5c8f", "#d5dade"
-_WIDTH = 8.0
-_LABEL_WIDTH = 34
 _POINTS = 1500
 _BINS = 40
 _DIMENSIONS = 10
@@ -36,7 +39,7 @@ def love_plot(
     shown = worst_first(balance).head(_checked_count(max_covariates))
     many = len(shown) < len(balance)
     heights = [0.9 + 0.22 * max(len(shown), 4)] + [2.2] * many
-    figure = Figure((_WIDTH, sum(heights) + 0.3), layout="constrained")
+    figure = Figure((WIDTH, sum(heights) + 0.3), layout="constrained")
     axes = figure.subplots(len(heights), height_ratios=heights, squeeze=False)[:, 0]
     sizes = shown[["smd_before", "smd_after"]].abs().to_numpy(dtype=float)
     edge = 1.08 * sizes[np.isfinite(sizes)].max(initial=1.5 * threshold)
@@ -44,31 +47,31 @@ def love_plot(
     places = np.arange(len(shown))
 
     top = axes[0]
-    top.hlines(places, before, after, color=_RULE, zorder=1)
-    top.scatter(before, places, 32, "white", edgecolors=_BEFORE, label="Before matching")
-    top.scatter(after, places, 32, _AFTER, label="After matching")
+    top.hlines(places, before, after, color=RULE, zorder=1)
+    top.scatter(before, places, 32, "white", edgecolors=BEFORE, label="Before matching")
+    top.scatter(after, places, 32, AFTER, label="After matching")
     for place in places[np.isinf(sizes).any(axis=1)]:
         top.annotate("infinite  ", (edge, place), ha="right", va="center", fontsize=8)
     top.set(xlim=(-0.015 * edge, 1.02 * edge), ylim=(len(shown) - 0.4, -0.6))
-    _name_rows(top, shown.index)
+    name_rows(top, shown.index)
     figure.legend(loc="outside upper right", ncols=2, frameon=False, fontsize=9)
     if many:
-        _title(top, f"The {len(shown)} least balanced after matching")
+        set_title(top, f"The {len(shown)} least balanced after matching")
         _exceedance(axes[1], balance, threshold)
     for panel in axes:
         panel.axvline(threshold, color="#444444", linestyle="--", linewidth=0.8, zorder=0)
-        _tidy(panel, "Absolute standardised mean difference")
+        tidy(panel, "Absolute standardised mean difference")
     return figure
 
 
 def _exceedance(panel: Axes, balance: pd.DataFrame, threshold: float) -> None:
     sizes = np.sort(balance[["smd_before", "smd_after"]].abs().to_numpy(dtype=float), axis=0)
     grid = np.linspace(0, sizes[np.isfinite(sizes)].max(initial=1.5 * threshold), 400)
-    for column, colour in zip(sizes.T, (_BEFORE, _AFTER), strict=True):
+    for column, colour in zip(sizes.T, (BEFORE, AFTER), strict=True):
         panel.plot(grid, 1 - np.searchsorted(column, grid, "right") / len(column), color=colour)
     panel.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     panel.set(xlim=(0, grid[-1]), ylim=(-0.02, 1.02))
-    _title(panel, f"Share of all {len(balance):,} covariates with a larger difference")
+    set_title(panel, f"Share of all {len(balance):,} covariates with a larger difference")
 
 
 def overlap_plot(propensity: ArrayLike, treated: ArrayLike, weights: ArrayLike) -> Figure:
@@ -93,7 +96,7 @@ def score_plot(score: ArrayLike, treated: ArrayLike, weights: ArrayLike) -> Figu
     samples = [[thin(group, _POINTS, rng) for group in groups] for _, groups in stages]
     plane, labels = _plane(take_rows(values, np.concatenate([g.rows for g in samples[0]])))
     for (panel, _), groups in zip(stages, samples, strict=True):
-        for group, (label, colour), marker in zip(groups, _GROUPS, "o^", strict=True):
+        for group, (label, colour), marker in zip(groups, GROUPS, "o^", strict=True):
             points = take_rows(values, group.rows) @ plane
             area = np.clip(300 / np.sqrt(len(points)), 6, 24) * group.shares * len(points)
             panel.scatter(
@@ -108,9 +111,9 @@ def score_plot(score: ArrayLike, treated: ArrayLike, weights: ArrayLike) -> Figu
                 rasterized=True,
                 zorder=2 if len(group.rows) == min(len(g.rows) for g in groups) else 1,
             )
-        _tidy(panel, labels[0])
+        tidy(panel, labels[0])
     stages[0][0].set_ylabel(labels[1], fontsize=9)
-    _group_legend(figure)
+    group_legend(figure)
     return figure
 
 
@@ -139,7 +142,7 @@ def loadings_plot(loadings: pd.DataFrame, *, max_covariates: int = 20) -> Figure
     order = order[: _checked_count(max_covariates)]
     shown = values[order]
     limit = np.abs(shown).max() or 1.0
-    figure = Figure((_WIDTH, 0.8 + 0.25 * len(order)), layout="constrained")
+    figure = Figure((WIDTH, 0.8 + 0.25 * len(order)), layout="constrained")
     panel = figure.subplots()
     edges = (np.arange(size + 1) - 0.5 for size in shown.shape[::-1])
     panel.pcolormesh(*edges, shown, cmap="RdBu_r", vmin=-limit, vmax=limit, edgecolors="white")
@@ -147,13 +150,13 @@ def loadings_plot(loadings: pd.DataFrame, *, max_covariates: int = 20) -> Figure
     for (row, column), value in np.ndenumerate(shown):
         colour = "white" if abs(value) > 0.6 * limit else "black"
         panel.text(column, row, f"{value:z.2f}", ha="center", va="center", size=8, color=colour)
-    _name_rows(panel, loadings.index[order])
+    name_rows(panel, loadings.index[order])
     names = [shorten(name, 60 // shown.shape[1] + 2) for name in loadings.columns[:_DIMENSIONS]]
     panel.set_xticks(range(len(names)), names, parse_math=False, usetex=False, fontsize=8)
     panel.tick_params(length=0)
     panel.spines[:].set_visible(False)
     if shown.shape != loadings.shape:
-        _title(
+        set_title(
             panel,
             f"The strongest {len(order)} of {len(loadings):,} covariates, "
             f"on {shown.shape[1]} of {loadings.shape[1]:,} dimensions",
@@ -169,26 +172,26 @@ def _mirrored(values: np.ndarray, treated: ArrayLike, weights: ArrayLike, label:
         low, high = low - 0.05 * (abs(low) or 1), high + 0.05 * (abs(high) or 1)
     bins = int(np.clip(np.sqrt(len(values)), 10, _BINS))
     for panel, groups in stages:
-        for group, (name, colour), sign in zip(groups, _GROUPS, (1, -1), strict=True):
+        for group, (name, colour), sign in zip(groups, GROUPS, (1, -1), strict=True):
             shares, edges = np.histogram(
                 values[group.rows], bins, (low, high), weights=group.shares
             )
             panel.stairs(sign * shares, edges, fill=True, color=colour, alpha=0.85, label=name)
         panel.axhline(0, color="white", linewidth=0.6)
         panel.yaxis.set_major_formatter(FuncFormatter(lambda y, _: f"{100 * abs(y):.3g}%"))
-        _tidy(panel, label)
+        tidy(panel, label)
     stages[0][0].set_ylabel("Share of the group", fontsize=9)
-    _group_legend(figure)
+    group_legend(figure)
     return figure
 
 
 def _stages(
     n: int, treated: ArrayLike, weights: ArrayLike, *, height: float
 ) -> tuple[Figure, list[tuple[Axes, tuple[Group, Group]]]]:
-    figure = Figure((_WIDTH, height), layout="constrained")
+    figure = Figure((WIDTH, height), layout="constrained")
     before, after = figure.subplots(1, 2, sharex=True, sharey=True)
-    _title(before, "Before matching")
-    _title(after, "After matching, weighted")
+    set_title(before, "Before matching")
+    set_title(after, "After matching, weighted")
     return figure, [(before, arms(treated, None, n)), (after, arms(treated, weights, n))]
 
 
@@ -203,24 +206,3 @@ def _checked_count(max_covariates: int) -> int:
     if not 1 <= max_covariates <= 1000:
         raise NsmError(f"max_covariates must be from 1 to 1,000, not {max_covariates}.")
     return max_covariates
-
-
-def _name_rows(panel: Axes, names: Iterable[object]) -> None:
-    labels = [shorten(name, _LABEL_WIDTH) for name in names]
-    panel.set_yticks(range(len(labels)), labels, parse_math=False, usetex=False, fontsize=9)
-
-
-def _group_legend(figure: Figure) -> None:
-    handles = [Patch(color=colour, label=label) for label, colour in _GROUPS]
-    figure.legend(handles=handles, loc="outside upper right", ncols=2, frameon=False, fontsize=9)
-
-
-def _title(panel: Axes, text: str) -> None:
-    panel.set_title(text, loc="left", fontsize=10)
-
-
-def _tidy(panel: Axes, label: str) -> None:
-    panel.set_xlabel(label, fontsize=9)
-    panel.spines[["top", "right"]].set_visible(False)
-    panel.spines[["left", "bottom"]].set_color(_BEFORE)
-    panel.tick_params(labelsize=9, color=_BEFORE)

@@ -12,6 +12,7 @@ from nsm.report.formatting import (
     block_summary,
     effects_grid,
     flow_grid,
+    frame_grid,
     printable,
     show,
     worst_first,
@@ -30,6 +31,11 @@ def render_text(content: ReportContent) -> str:
         _wrap(content.definitions),
         *(_wrap(f"Warning: {warning}") for warning in content.warnings),
         _table(effects_grid(content)),
+        *(
+            f"{_wrap(f'{t.title}. {t.caption}')}\n\n{_table(frame_grid(t.table))}"
+            for t in content.tables
+            if t.leading
+        ),
         _table(flow_grid(content)),
         _wrap(f"{balance_sentence(content.balance)} The least balanced:") if len(worst) else "",
         _table(balance_grid(worst, brief=True)),

@@ -2,8 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -59,12 +59,12 @@ class Trials(NamedTuple):
     """Trial matches.
 
     Attributes:
-        match: From the score of some rows, those rows and k, to their matches.
+        match: From some rows' score and logit, those rows and k, to matches by the study's design.
         ks: The numbers of matches to choose from.
         allows_wide: Whether the method can match on hundreds of columns.
     """
 
-    match: Callable[[np.ndarray, np.ndarray, int], Matches]
+    match: Callable[[np.ndarray, np.ndarray, np.ndarray, int], Matches]
     ks: list[int]
     allows_wide: bool
 
@@ -77,6 +77,7 @@ class ScoreContext:
         network, checkpoint: The user's architecture, or trained network.
         trials: For choosing among candidate scores.
         outcome: (n,), for a score or a network that declares that it needs it.
+        shared: What one design's score keeps for the next on the same cohort.
         predict_outcomes: From the logit, to cross-fitted predictions (n,) for each imputed group.
     """
 
@@ -87,6 +88,7 @@ class ScoreContext:
     trials: Trials | None = None
     outcome: np.ndarray | None = None
     predict_outcomes: Callable[[np.ndarray | None], list[np.ndarray]] | None = None
+    shared: dict[str, Any] = field(default_factory=dict)
 
 
 class Scorer(ABC):

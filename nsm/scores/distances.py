@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import sparse
 
+from nsm.data.cohort import Cohort
 from nsm.errors import NsmError
 from nsm.scores.linear import LinearScore, LinearScorer
 from nsm.types import Matrix
@@ -13,29 +14,29 @@ _MAX_MAHALANOBIS_COLUMNS = 5000
 class Euclidean(LinearScorer):
     description = "the standardised covariates"
 
-    def fit_map(self, x: Matrix, treated: np.ndarray, seed: int) -> LinearScore:
+    def fit_map(self, x: Matrix, cohort: Cohort, seed: int) -> LinearScore:
         return LinearScore()
 
 
 class Mahalanobis(LinearScorer):
     description = "Mahalanobis distance, with the pooled within-group covariance"
 
-    def fit_map(self, x: Matrix, treated: np.ndarray, seed: int) -> LinearScore:
-        return _fit_whitening(x, [~treated, treated])
+    def fit_map(self, x: Matrix, cohort: Cohort, seed: int) -> LinearScore:
+        return _fit_whitening(x, [~cohort.treatment, cohort.treatment])
 
 
 class MahalanobisControls(LinearScorer):
     description = "Mahalanobis distance, with the controls' covariance"
 
-    def fit_map(self, x: Matrix, treated: np.ndarray, seed: int) -> LinearScore:
-        return _fit_whitening(x, [~treated])
+    def fit_map(self, x: Matrix, cohort: Cohort, seed: int) -> LinearScore:
+        return _fit_whitening(x, [~cohort.treatment])
 
 
 class Random(LinearScorer):
     description = "nothing, that is at random"
     is_constant = True
 
-    def fit_map(self, x: Matrix, treated: np.ndarray, seed: int) -> LinearScore:
+    def fit_map(self, x: Matrix, cohort: Cohort, seed: int) -> LinearScore:
         return LinearScore(np.zeros((1, x.shape[1])))
 
 

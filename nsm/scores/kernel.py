@@ -9,6 +9,7 @@ from scipy import linalg
 BANDWIDTH = 0.5
 _PRIOR_VARIANCES = np.r_[0, np.geomspace(0.002, 4, 60)]
 _JITTER = 1e-3
+_CLUSTER_FOLDS = 4
 
 
 @dataclass(frozen=True)
@@ -40,9 +41,10 @@ class KernelLogit:
         *,
         n_landmarks: int,
         bandwidth: float = BANDWIDTH,
+        cluster: np.ndarray | None = None,
         seed: int = 0,
     ) -> "KernelLogit":
-        """``z`` is (n, d) float32, with a total variance of 1."""
+        """``z`` is (n, d) float32, with a total variance of 1. A ``cluster`` is left out whole."""
         landmarks = z[np.random.default_rng(seed).permutation(len(z))[:n_landmarks]]
         identity = np.eye(len(landmarks))
         precise = landmarks.astype(np.float64)
@@ -55,6 +57,17 @@ class KernelLogit:
         information, features = information.clip(0), features @ axes
         gradient = (treated - share).astype(np.float32) @ features
         prior = _PRIOR_VARIANCES[:, None]
+        if cluster is not None:
+            by_prior = _by_cluster(features, treated - share, weight, cluster)
+            best = np.square(by_prior - (treated - share)[:, None]).sum(axis=0).argmin()
+            coefficients = axes @ (gradient * prior[best] / (1 + prior[best] * information))
+            return cls(
+                landmarks,
+                whitening,
+                coefficients,
+                bandwidth,
+                (share + by_prior[:, best]).clip(0, 1),
+            )
         posterior = prior / (1 + prior * information)
         evidence = (gradient**2 * posterior - np.log1p(prior * information)).sum(axis=1)
         posterior = posterior[evidence.argmax()].astype(np.float32)
@@ -66,6 +79,19 @@ class KernelLogit:
     def __call__(self, z: np.ndarray) -> np.ndarray:
         """(n, d) -> (n,)."""
         return _features(z, self.landmarks, self.whitening, self.bandwidth) @ self.coefficients
+
+
+def _by_cluster(
+    features: np.ndarray, residual: np.ndarray, weight: float, cluster: np.ndarray
+) -> np.ndarray:
+    """Each row's ``residual`` as the other folds' clusters predict it, under each prior."""
+    predicted, fold = np.zeros((len(residual), len(_PRIOR_VARIANCES))), cluster % _CLUSTER_FOLDS
+    for own in (fold == number for number in np.unique(fold)):
+        information, axes = np.linalg.eigh(weight * (features[~own].T @ features[~own]))
+        posterior = _PRIOR_VARIANCES / (1 + _PRIOR_VARIANCES * information.clip(0)[:, None])
+        gradient = residual[~own].astype(np.float32) @ features[~own] @ axes
+        predicted[own] = weight * features[own] @ (axes @ (gradient[:, None] * posterior))
+    return predicted
 
 
 def _kernel(a: np.ndarray, b: np.ndarray, bandwidth: float) -> np.ndarray:

@@ -47,7 +47,7 @@ class LinearScorer(Scorer):
     has_bounds: ClassVar[bool] = False
 
     @abstractmethod
-    def fit_map(self, x: Matrix, treated: np.ndarray, seed: int) -> LinearScore: ...
+    def fit_map(self, x: Matrix, cohort: Cohort, seed: int) -> LinearScore: ...
 
     def fit(self, cohort: Cohort, context: ScoreContext) -> FittedScore:
         def inputs(of: Cohort) -> Matrix:
@@ -55,7 +55,7 @@ class LinearScorer(Scorer):
             return of.model_matrix if self.is_logit else of.scaled(np.float64)
 
         x = inputs(cohort)
-        fitted = self.fit_map(x, cohort.treatment, context.seed)
+        fitted = self.fit_map(x, cohort, context.seed)
 
         def score(of: Cohort) -> Scores:
             values = fitted(x if of is cohort else inputs(of))

@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 from scipy import sparse
 
+from nsm.data.cohort import Cohort
 from nsm.scores.linear import LinearScore, LinearScorer
 from nsm.types import Matrix
 
@@ -16,11 +17,17 @@ class Logistic(LinearScorer):
     description = "the logit of a logistic regression's propensity"
     is_logit = has_bounds = True
 
-    def fit_map(self, x: Matrix, treated: np.ndarray, seed: int) -> LinearScore:
-        return fit_logistic(x, treated)
+    def fit_map(self, x: Matrix, cohort: Cohort, seed: int) -> LinearScore:
+        return fit_logistic(x, cohort.treatment, cohort.sample_weight)
 
 
-def fit_logistic(x: Matrix, treated: np.ndarray, *, penalty: float = 1e-6) -> LinearScore:
+def fit_logistic(
+    x: Matrix,
+    treated: np.ndarray,
+    sample_weight: np.ndarray | None = None,
+    *,
+    penalty: float = 1e-6,
+) -> LinearScore:
     """Logistic regression on standardised columns, by default practically unpenalised."""
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.linear_model import LogisticRegression
@@ -37,7 +44,7 @@ def fit_logistic(x: Matrix, treated: np.ndarray, *, penalty: float = 1e-6) -> Li
         few = slice(None, None, 1 + len(treated) // _ROWS_FOR_A_START)
         if large and few.step > 4 and 0 < treated[few].mean() < 1:
             model.set_params(warm_start=True).fit(inputs[few], treated[few])
-        model.fit(inputs, treated)
+        model.fit(inputs, treated, sample_weight)
     weights = model.coef_.astype(np.float64) / (1 if large else scaler.scale_)
     shift = weights @ scaler.mean_ if scaler.with_mean and not large else 0
     return LinearScore(weights, model.intercept_.astype(np.float64) - shift)

@@ -54,7 +54,7 @@ def fit_network(cohort: Cohort, context: ScoreContext) -> FittedScore:
         form = partial(_linear_form, net, x) if has_form else None
         scores = Scores(values, logit, form, folds_of(net, x), notes, tuple(doubts))
         if isinstance(net, AdaptiveNet) and frozen is None and of is cohort:
-            return replace(scores, held_out_logit=partial(_held_out_logit, net, x))
+            return replace(scores, held_out_logit=partial(_held_out_logit, net, x, cohort.cluster))
         return scores
 
     return score
@@ -86,11 +86,13 @@ def scores_of(net: ScoreNet, x: Matrix) -> tuple[np.ndarray, np.ndarray]:
 
 
 @torch.no_grad()
-def _held_out_logit(net: AdaptiveNet, x: Matrix, rows: np.ndarray) -> np.ndarray:
+def _held_out_logit(
+    net: AdaptiveNet, x: Matrix, cluster: np.ndarray | None, rows: np.ndarray
+) -> np.ndarray:
+    keys = torch.arange(x.shape[0]) if cluster is None else torch.as_tensor(cluster).long()
     batches = np.array_split(rows, 1 + len(rows) // _ROWS_PER_BATCH)
     logits = [
-        net.held_out_logit(as_tensor(x[part], keep_sparse=True), torch.as_tensor(part))
-        for part in batches
+        net.held_out_logit(as_tensor(x[part], keep_sparse=True), keys[part]) for part in batches
     ]
     return torch.cat(logits).double().numpy()
 

@@ -21,8 +21,10 @@ class Neural(Scorer):
     def fit(self, cohort: Cohort, context: ScoreContext) -> FittedScore:
         from nsm.scores.network import fit_network  # imports torch
 
-        network = fit_network(cohort, context)
-        own = network(cohort)
+        if "network" not in context.shared:
+            network = fit_network(cohort, context)
+            context.shared["network"] = network, network(cohort)
+        network, own = context.shared["network"]
         if own.folds is not None:
             self.description += (
                 ". The network also learnt from the outcome. It was cross-fitted, and units were "

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import sparse
 
+from nsm.data.cohort import Cohort
 from nsm.scores.linear import LinearScore, LinearScorer
 from nsm.scores.logistic import fit_logistic
 from nsm.types import Matrix
@@ -14,7 +15,7 @@ class PCA(LinearScorer):
     description = "the covariates' leading principal components"
     has_bounds = True
 
-    def fit_map(self, x: Matrix, treated: np.ndarray, seed: int) -> LinearScore:
+    def fit_map(self, x: Matrix, cohort: Cohort, seed: int) -> LinearScore:
         axes, centre = _principal_axes(x, seed)
         return LinearScore(axes, -axes @ centre)
 
@@ -23,9 +24,11 @@ class PCALogistic(LinearScorer):
     description = "the logit of a propensity fitted to the leading principal components"
     is_logit = has_bounds = True
 
-    def fit_map(self, x: Matrix, treated: np.ndarray, seed: int) -> LinearScore:
+    def fit_map(self, x: Matrix, cohort: Cohort, seed: int) -> LinearScore:
         axes, centre = _principal_axes(x, seed)
-        logistic = fit_logistic(LinearScore(axes, -axes @ centre)(x), treated)
+        logistic = fit_logistic(
+            LinearScore(axes, -axes @ centre)(x), cohort.treatment, cohort.sample_weight
+        )
         on_components = np.asarray(logistic.weights)
         return LinearScore(on_components @ axes, logistic.bias - on_components @ axes @ centre)
 

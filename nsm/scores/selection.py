@@ -95,7 +95,11 @@ def select_score(
     fitted, rows = thinned(treated, _KERNEL_ROWS), thinned(treated, _TRIAL_ROWS)
     landmarks = min(_MAX_LANDMARKS, len(fitted) // 2, int((_KERNEL_BUDGET / len(cohort)) ** 0.5))
     kernel = KernelLogit.fit(
-        cohort.components(fitted), treated[fitted], n_landmarks=max(landmarks, 1), seed=context.seed
+        cohort.components(fitted),
+        treated[fitted],
+        n_landmarks=max(landmarks, 1),
+        cluster=None if cohort.cluster is None else cohort.cluster[fitted],
+        seed=context.seed,
     )
     held_out = scores.held_out_logit(fitted) if scores.held_out_logit else scores.score[fitted, 0]
     share = _stacking_share(expit(held_out), kernel.held_out, treated[fitted])
@@ -108,7 +112,7 @@ def select_score(
         values = replace(selection, chosen=Candidate(weight, most)).values(
             cohort, scores.score, rows
         )
-        matches = trials.match(values, rows, most)
+        matches = trials.match(values, scores.score[rows, 0], rows, most)
         # In a few dimensions further neighbours are hardly worse, and choosing k only adds noise.
         for k in sorted(trials.ks, reverse=True) if weight is None else [most]:
             risks[Candidate(weight, k)] = risk(matches, k)

@@ -1,20 +1,22 @@
-"""``nsm.match`` and ``nsm.load``."""
+"""The functions with which a study starts."""
 
+import inspect
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from numpy.typing import ArrayLike
 
+from nsm.config_files import check_keys
 from nsm.data.events import Codes
-from nsm.data.table import Table
 from nsm.progress import silence
-from nsm.registry import METHODS, SCORES
 from nsm.storage import StrPath
-from nsm.study import store
-from nsm.study.outcome_models import OutcomeModels
-from nsm.study.pipeline import run_study
+from nsm.study.arguments import Arguments
+from nsm.study.arm_matching import match_each_arm
+from nsm.study.arms import ArmsMatch
+from nsm.study.collection import load_any
+from nsm.study.designs import Designs
+from nsm.study.imputation import ImputedMatch
 from nsm.study.result import Match, warn_of
-from nsm.study.settings import Settings, split_calipers
 
 if TYPE_CHECKING:
     from nsm.matching import Matcher
@@ -41,7 +43,7 @@ def match(
     seed: int = 0,
     treated_level: Any = None,
     method: "str | type[Matcher]" = "nearest",
-    trim: bool = False,
+    trim: bool | float = False,
     ties: str = "random",
     order: str | None = None,
     bins: int | Sequence[int] | None = None,
@@ -57,6 +59,14 @@ def match(
     codes: Codes | Sequence[Codes] | None = None,
     categorical: Any = None,
     event_level: Any = None,
+    time: Any = None,
+    exposure: Any = None,
+    cluster: Any = None,
+    sample_weight: Any = None,
+    negative_controls: Any = None,
+    subclasses: int | None = None,
+    tolerance: float | None = None,
+    time_limit: float | None = None,
     drop_missing: bool = False,
     column_names: Sequence[str] | None = None,
     progress: bool = True,
@@ -67,7 +77,8 @@ def match(
         df: A DataFrame, or an (n, D) array or SciPy sparse matrix. It is never changed.
         treatment: A column's name, or one value for each row. So are ``outcome`` and ``id``.
         outcome: Kept out of the covariates. Matching is blind to it, except with
-            ``score="double"`` or a network that declares that it needs the outcome.
+            ``score="double"`` or a network that declares that it needs the outcome. A list of
+            columns names several.
         covariates: By default, every column that has no other role and is not in ``exclude``.
         id: Labels the pairs. By default the frame's index does.
         score: ``neural``, ``neural_ps``, ``double``, ``logistic``, ``pca``, ``pca_logistic``,
@@ -81,8 +92,10 @@ def match(
         exact: Columns on which matches must agree.
         seed: Seeds the network, the draws among ties and the outcome model.
         treated_level: The value of ``treatment`` that means treated, where that is not obvious.
-        method: ``nearest``, ``optimal`` (needs ``replace=False``), ``cem``, or a ``Matcher``.
-        trim: Leave out units beyond the other group's range of propensities.
+        method: ``nearest``, ``optimal`` (needs ``replace=False``), ``cem``, ``subclass``, ``full``,
+            ``cardinality``, ``ipw``, ``overlap``, ``entropy``, or a ``Matcher``.
+        trim: Leave out units beyond the other group's range of propensities; or, given a number
+            such as 0.05, those whose propensity is that near to 0 or 1.
         ties: ``random`` draws among equally near rows; ``all`` shares the weight among them.
         order: Who chooses first without replacement: ``largest`` or ``smallest`` propensity,
             ``data`` or ``random``.
@@ -101,61 +114,97 @@ def match(
         codes: Code histories, as ``nsm.Codes`` or a list of them.
         categorical: Covariates whose numbers are codes for categories.
         event_level: Which of the outcome's two values is the event, where that is not obvious.
+        time: Follow-up, which makes the outcome an event: durations, or two columns of dates.
+        exposure: The time over which the outcome was counted, for a rate ratio.
+        cluster: Rows that belong together. It is a covariate only if it is listed as one.
+        sample_weight: Survey weights, so that the effect is the population's.
+        negative_controls: Outcomes on which treatment can have no effect.
+        subclasses: For ``subclass``, how many; by default 6.
+        tolerance: For ``cardinality``, the largest SMD; by default 0.05.
+        time_limit: For ``cardinality``, the seconds that its search may take; by default 60.
         drop_missing: Drop the rows that lack the treatment or the outcome.
         column_names: For an array or a sparse matrix; by default ``x0``, ``x1`` and so on.
         progress: Whether to show progress bars, here and in the result's methods.
     """
-    table = Table.of(df, column_names)
-    table.attach(arrays, codes)
-    in_sds, by_column = split_calipers(caliper)
-    frozen = None
-    if checkpoint is not None:
-        from nsm.training.fitted import FittedNetwork  # imports torch
-
-        frozen = FittedNetwork.of(checkpoint, network)
-    settings = Settings(
-        treatment=table.adopt(treatment, "treatment"),
-        treated_level=treated_level,
-        outcome=table.adopt(outcome, "outcome"),
-        id=table.adopt(table.linking_id if id is None else id, "id"),
-        covariates=None if covariates is None else table.names(covariates),
-        categorical=table.names(categorical),
-        event_level=event_level,
-        exclude=table.names(exclude),
-        text=table.names(text),
-        text_model=None if text_model is None else str(text_model),
-        images=table.names(images),
-        image_model=None if image_model is None else str(image_model),
-        links=table.links,
-        arrays=list(table.arrays),
-        codes=[each.options() for each in table.codes],
-        score=None if table.names(score_columns) and score == "neural" else SCORES.name_of(score),
-        score_columns=table.names(score_columns),
-        network=network,
-        checkpoint=frozen.source if frozen else None,
-        estimand=estimand.lower() if isinstance(estimand, str) else estimand,
-        method=METHODS.name_of(method),
-        k=k,
-        replace=replace,
-        caliper=in_sds,
-        column_calipers=[(table.names([name])[0], width) for name, width in by_column],
-        exact=table.names(exact),
-        trim=trim,
-        ties=ties,
-        order=order,
-        bins=bins,
-        backend=backend,
-        drop_missing=drop_missing,
-        seed=seed,
-    )
+    arguments = Arguments.of(locals())
     with silence(not progress):
-        result = run_study(table, settings, frozen, defaults or {})
+        pipeline = arguments.pipeline()
+        result = pipeline.run(pipeline.settings)
     warn_of(result.warnings, stacklevel=3)
     return result
 
 
-def load(path: StrPath, *, progress: bool = True) -> Match:
-    """Read a match that ``Match.save`` wrote. Nothing in the file is executed."""
-    design, record = store.load(path)
+def _arguments(df: Any, treatment: Any, outcome: Any, options: Mapping[str, Any]) -> Arguments:
+    """``options`` are those of ``match``."""
+    signature = inspect.signature(match)
+    check_keys(options, list(signature.parameters), "the options")
+    bound = signature.bind(df, treatment, outcome, **options)
+    bound.apply_defaults()
+    return Arguments.of(bound.arguments)
+
+
+def match_imputed(
+    df: Any, treatment: Any, outcome: Any = None, *, imputation: Any, **options: Any
+) -> ImputedMatch:
+    """Match within each imputation of a stacked table. The result pools by Rubin's rules.
+
+    Args:
+        imputation: The column that numbers the imputations, such as mice's ``.imp``.
+        options: Those of ``nsm.match``.
+    """
+    with silence(not options.get("progress", True)):
+        result = ImputedMatch.run(_arguments(df, treatment, outcome, options), imputation)
+    warn_of(result.warnings, stacklevel=3)
+    return result
+
+
+def match_arms(
+    df: Any,
+    treatment: Any,
+    outcome: Any = None,
+    *,
+    reference: Any,
+    focal: Any = None,
+    **options: Any,
+) -> ArmsMatch:
+    """Compare each of several arms with a ``reference`` arm, all in one population.
+
+    Args:
+        focal: The arm whose units are that population. By default it is everyone.
+        options: Those of ``nsm.match``.
+    """
+    estimand = options.pop("estimand", None)
+    with silence(not options.get("progress", True)):
+        result = ArmsMatch(
+            *match_each_arm(_arguments(df, treatment, outcome, options), reference, focal, estimand)
+        )
+    warn_of(result.warnings, stacklevel=3)
+    return result
+
+
+def compare_designs(
+    df: Any,
+    treatment: Any,
+    outcome: Any = None,
+    *,
+    designs: Mapping[str, Mapping[str, Any]] | None = None,
+    **options: Any,
+) -> Designs:
+    """Try several designs on scores that are trained once. The outcome is never read.
+
+    Args:
+        outcome: Named only to keep it out of the covariates.
+        designs: By name, each design's own options of ``nsm.match``. By default a usual set.
+        options: Those of ``nsm.match`` that all designs share.
+    """
+    with silence(not options.get("progress", True)):
+        return Designs(_arguments(df, treatment, outcome, options), designs)
+
+
+def load(path: StrPath, *, progress: bool = True) -> Any:
+    """Read what a match's ``save`` wrote: a ``Match``, ``ImputedMatch`` or ``ArmsMatch``.
+
+    Nothing in the file is executed.
+    """
     with silence(not progress):
-        return Match(design, record, OutcomeModels(design.cohort, design.settings))
+        return load_any(path, {"imputations": ImputedMatch, "arms": ArmsMatch})

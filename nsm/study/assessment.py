@@ -16,9 +16,10 @@ from nsm.diagnostics.chance import FALSE_ALARM_RATE, beyond_chance
 from nsm.diagnostics.wording import SMD_THRESHOLD
 from nsm.errors import NsmError, counted
 from nsm.study.design import Design
+from nsm.study.settings import Settings
 from nsm.types import Matrix, is_csr
 
-FOCAL_NOUNS = {"att": "treated unit", "atc": "control", "ate": "unit"}
+FOCAL_NOUNS = {"att": "treated unit", "atc": "control", "ate": "unit", "ato": "unit"}
 _MAX_SCORE_WIDTH = 512
 _ROWS_FOR_BOUNDS = 20_000
 Rows = np.ndarray | slice
@@ -39,16 +40,28 @@ def _of_observed(
     return table
 
 
+def trimming(s: Settings) -> str:
+    """Which units were trimmed."""
+    if 0 < s.trim < 1:
+        return f"with a propensity below {s.trim:g} or above {1 - s.trim:g}"
+    return "outside common support"
+
+
 class Assessment:
     def __init__(self, design: Design) -> None:
         self._design, self._cohort, self._settings = design, design.cohort, design.settings
         self._treated, self._weights = design.cohort.treatment, design.matches.weights
 
+    def _sample_weight(self, rows: Rows) -> np.ndarray | None:
+        return None if self._cohort.sample_weight is None else self._cohort.sample_weight[rows]
+
     @cached_property
     def block_balance(self) -> list[tuple[Block, pd.DataFrame]]:
         def table(x: Matrix, rows: Rows, names: list[str]) -> pd.DataFrame:
             groups, estimand = (self._treated[rows], self._weights[rows]), self._settings.estimand
-            return diagnostics.balance_table(x, *groups, names=names, estimand=estimand)
+            return diagnostics.balance_table(
+                x, *groups, names=names, estimand=estimand, sample_weight=self._sample_weight(rows)
+            )
 
         return [(block, _of_observed(table, terms)) for block, terms in self._cohort.terms]
 
@@ -65,7 +78,9 @@ class Assessment:
 
         def verdict(x: Matrix, rows: Rows, names: list[str]) -> pd.DataFrame:
             groups = self._treated[rows], self._weights[rows]
-            smd = diagnostics.standardised_differences(x, *groups, self._settings.estimand)
+            smd = diagnostics.standardised_differences(
+                x, *groups, self._settings.estimand, sample_weight=self._sample_weight(rows)
+            )
             is_poor = np.abs(smd) > SMD_THRESHOLD
             if is_poor.any():
                 rate = FALSE_ALARM_RATE / len(self._cohort.terms) * len(names) / width
@@ -103,7 +118,10 @@ class Assessment:
     def imbalance(self) -> tuple[float, float]:
         """The paper's measure before and after matching, on the scaled covariates."""
         x = self._cohort.model_matrix
-        before, after = (diagnostics.imbalance(x, self._treated, w) for w in (None, self._weights))
+        before, after = (
+            diagnostics.imbalance(x, self._treated, w)
+            for w in (self._cohort.sample_weight, self._weights)
+        )
         return before, after
 
     @property
@@ -147,6 +165,7 @@ class Assessment:
         ]
         found = [
             *self._design.scores.warnings,
+            *self._design.matches.warnings,
             diagnostics.separation_warning(separating),
             self._dropped_warning(),
             self._overlap_warning(),
@@ -178,7 +197,7 @@ class Assessment:
             return None
         reasons, left = [], dropped & design.eligible
         if trimmed := int((dropped & ~left).sum()):
-            reasons.append(f"{trimmed:,} outside common support")
+            reasons.append(f"{trimmed:,} {trimming(s)}")
         if design.strata is not None:
             side = 2 * design.strata + treated
             alone = left & (np.bincount(side, design.eligible, side.max() + 2)[side ^ 1] == 0)

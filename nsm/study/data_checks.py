@@ -24,7 +24,8 @@ _MAX_COLUMNS = 500
 
 
 def design_warnings(design: Design) -> list[str]:
-    cohort, repeats = design.cohort, _repeated_units_warning(design)
+    cohort = design.cohort
+    repeats = _repeated_units_warning(design) if cohort.cluster is None else None
     found = [repeats] if repeats else []
     rows = thinned(cohort.treatment, _ROWS)
     treated, weights = cohort.treatment[rows], design.matches.weights[rows]
@@ -35,7 +36,7 @@ def design_warnings(design: Design) -> list[str]:
         found += filter(None, [far_off_warning(values, code.column, is_outcome=False)])
         if signed is not None and miscoding.acts_as_categories(values, treated, signed):
             as_codes.append(code.column)
-    if as_codes and not repeats:  # with repeated rows, chance is understated
+    if as_codes and not repeats and cohort.cluster is None:  # clusters make chance larger
         found.append(
             f"After matching, the groups' distributions still differ on {listing(as_codes)}, from "
             "one value to the next, whatever their means. If the numbers are codes for categories, "
@@ -57,7 +58,7 @@ def far_off_warning(values: np.ndarray, name: Column, *, is_outcome: bool) -> st
 
 
 def outcome_warnings(cohort: Cohort, y: np.ndarray, name: Column) -> list[str]:
-    found = [far_off_warning(y, name, is_outcome=True), _leak_warning(cohort, y, name)]
+    found = [far_off_warning(y, name, is_outcome=True), leaks_warning(cohort, y, name)]
     low, high = y.min(), y.max()
     if low < high and (low, high) != (0, 1) and ((y == low) | (y == high)).all():
         first, second = (shown_value(v, cohort.source.labels(name)) for v in (low, high))
@@ -67,6 +68,23 @@ def outcome_warnings(cohort: Cohort, y: np.ndarray, name: Column) -> list[str]:
             f"the event, as in --event-level '{first}' (event_level='{first}')."
         )
     return [warning for warning in found if warning]
+
+
+def follow_up_warning(cohort: Cohort, time: np.ndarray, name: Column) -> str | None:
+    """Another follow-up, such as the time to relapse, equals this one wherever neither ended."""
+    rows = np.arange(0, len(time), 1 + len(time) // _ROWS_FOR_LEAKS)
+    own = time[rows]
+    alike = [
+        code.column
+        for code, values in _numbers(cohort, rows)
+        if (values == own).mean() > 0.25 and len(np.unique(own[values == own])) > 20
+    ]
+    if not alike:
+        return leaks_warning(cohort, time, name)
+    return (
+        f"In many rows {listing(alike)} equals the follow-up '{name}', so it was measured after "
+        "treatment and hides the effect. Leave it out with --exclude (exclude=)."
+    )
 
 
 def _ordinary(cohort: Cohort, rows: np.ndarray) -> tuple[list[ColumnCode], np.ndarray]:
@@ -89,7 +107,7 @@ def _numbers(cohort: Cohort, rows: np.ndarray) -> Iterator[tuple[ColumnCode, np.
             yield code, x[:, j]
 
 
-def _leak_warning(cohort: Cohort, y: np.ndarray, name: Column) -> str | None:
+def leaks_warning(cohort: Cohort, y: np.ndarray, name: Column) -> str | None:
     rows = np.arange(0, len(y), 1 + len(y) // _ROWS_FOR_LEAKS)
     if len(y) > _ROWS_FOR_LEAKS and len(np.unique(y[rows])) <= 2:
         rows = thinned(y == y.max(), _ROWS_FOR_LEAKS)

@@ -5,12 +5,14 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit
 
 from nsm.data.cohort import Cohort
 from nsm.data.ordering import thinned
 from nsm.errors import NsmError
-from nsm.inference.comparison import Comparison
-from nsm.matching import Caliper, Matches, Units, common_support
+from nsm.inference.comparison import Comparison, focal_rows
+from nsm.matching import Caliper, Matcher, Matches, Units, common_support
+from nsm.matching.population import with_sample_weights
 from nsm.neighbors.points import as_score
 from nsm.scores import Scorer, Scores
 from nsm.scores.logistic import fit_logistic
@@ -43,7 +45,9 @@ class Design:
 
     @cached_property
     def comparison(self) -> Comparison:
-        return Comparison.of(self.matches, self.cohort.treatment, self.settings.estimand)
+        return Comparison.of(
+            self.matches, self.cohort.treatment, self.settings.estimand, self.cohort.sample_weight
+        )
 
     @cached_property
     def is_focal(self) -> np.ndarray:
@@ -52,7 +56,7 @@ class Design:
 
     @cached_property
     def strata(self) -> np.ndarray | None:
-        return _strata(self.cohort, self.settings, self.scores)
+        return strata_of(self.cohort, self.settings, self.scores.folds)
 
     def among(self, kept: np.ndarray) -> "Design":
         """Without the rows that the mask ``kept`` (n,) leaves out, none of which is matched."""
@@ -60,12 +64,7 @@ class Design:
         rows = np.flatnonzero(kept)
         return replace(
             self,
-            cohort=replace(
-                cohort,
-                covariates=cohort.covariates[rows],
-                treatment=cohort.treatment[rows],
-                rows=cohort.positions[rows],
-            ),
+            cohort=cohort.take(rows),
             scores=Scores(
                 scores.score[rows],
                 folds=None if scores.folds is None else scores.folds[rows],
@@ -83,10 +82,6 @@ class Design:
         )
 
 
-def focal_rows(treated: np.ndarray, estimand: str) -> np.ndarray:
-    return {"att": treated, "atc": ~treated}.get(estimand, treated | ~treated)
-
-
 def pool_size(treated: np.ndarray, estimand: str) -> int:
     """The rows that matches are drawn from; for the ATE, the smaller group."""
     sizes = {"att": int((~treated).sum()), "atc": int(treated.sum())}
@@ -95,27 +90,43 @@ def pool_size(treated: np.ndarray, estimand: str) -> int:
 
 def make_design(cohort: Cohort, settings: Settings, scorer: Scorer, scores: Scores) -> Design:
     s, treated, scores = settings, cohort.treatment, _checked(scores, len(cohort))
-    logit = _plain_logit(cohort, s) if scores.logit is None else scores.logit
+    matcher = s.matcher(within_folds=scores.folds is not None)
+    logit = _plain_logit(cohort, s, matcher) if scores.logit is None else scores.logit
     own_column = len(s.score_columns) == 1
     propensity = scores.score[:, 0] if own_column else logit
-    calipers = [_raw_caliper(cohort.numbers(name, "caliper"), w) for name, w in s.column_calipers]
+    calipers = [raw_caliper(cohort.numbers(name, "caliper"), w) for name, w in s.column_calipers]
     width = None if s.caliper is None else s.caliper * float(propensity.std(ddof=1))
     if width is not None:
         calipers.append(Caliper(propensity, width))
-    eligible = common_support(propensity, treated) if s.trim else np.ones(len(treated), bool)
-    strata, has_propensity = _strata(cohort, s, scores), own_column or scores.logit is not None
-    matcher = s.matcher(within_folds=scores.folds is not None)
+    strata, has_propensity = (
+        strata_of(cohort, s, scores.folds),
+        own_column or scores.logit is not None,
+    )
+    matched_on = scorer.description
+    if not (matcher.uses_distances or own_column):
+        matched_on = f"the propensity that goes with {matched_on}"
+        if scores.logit is None or scores.score.shape[1] == 1:
+            matched_on = (
+                "a logistic regression's propensity" if scores.logit is None else scorer.description
+            )
+        scores = replace(scores, score=logit[:, None])
     units = Units(
         score=scores.score,
         treated=treated,
-        eligible=eligible,
+        eligible=np.ones(len(treated), bool),
         strata=np.zeros(len(treated), np.int64) if strata is None else strata,
         calipers=calipers,
         order=None if s.replace else _match_order(cohort, s, propensity, has_propensity),
         logit=logit,
         covariates=cohort.model_matrix,
+        raw_covariates=cohort.covariates,
+        names=cohort.column_names(),
+        propensity=propensity if own_column else expit(logit),
+        sample_weight=cohort.sample_weight,
     )
-    matches = matcher.match(units)
+    eligible = _after_trimming(units, propensity, s)
+    units = replace(units, eligible=eligible)
+    matches = with_sample_weights(matcher.match(units), units, s.estimand)
     if matches.weights[~eligible].any():
         raise NsmError(f"method='{s.method}' used rows that were trimmed. Leave out trim.")
     if not matches.weights.any():
@@ -127,12 +138,19 @@ def make_design(cohort: Cohort, settings: Settings, scorer: Scorer, scores: Scor
         ]
         advice = ", or ".join(filter(None, remedies)) or "use another method or more rows"
         raise NsmError(f"No unit has an admissible match. Try to {advice}.")
-    description = matcher.describe(scorer.description)
+    description = matcher.describe(matched_on)
     used_outcome = scorer.needs_outcome or scores.folds is not None
     return Design(cohort, s, scores, logit, matches, eligible, width, description, used_outcome)
 
 
-def _raw_caliper(values: np.ndarray, width: float) -> Caliper:
+def _after_trimming(units: Units, propensity: np.ndarray, s: Settings) -> np.ndarray:
+    if not 0 < s.trim < 1:
+        return common_support(propensity, units.treated) if s.trim else units.eligible
+    probability = units.probabilities(s.method)
+    return (probability >= s.trim) & (probability <= 1 - s.trim)
+
+
+def raw_caliper(values: np.ndarray, width: float) -> Caliper:
     """Widened by the values' rounding error, so that 5.0 and 5.1 are within 0.1."""
     with np.errstate(over="ignore"):
         was_single = (values % 1).any() and np.array_equal(values.astype(np.float32), values)
@@ -151,21 +169,22 @@ def _checked(scores: Scores, rows: int) -> Scores:
     return replace(scores, score=score, logit=logit)
 
 
-def _strata(cohort: Cohort, s: Settings, scores: Scores) -> np.ndarray | None:
+def strata_of(cohort: Cohort, s: Settings, folds: np.ndarray | None) -> np.ndarray | None:
     """(n,) codes that are equal where the fold and all the ``exact`` columns are."""
-    strata = scores.folds
+    strata = folds
     for name in s.exact:
         codes, levels = cohort.categories(name, "exact")
         strata = codes if strata is None else pd.factorize(strata * len(levels) + codes)[0]
     return strata
 
 
-def _plain_logit(cohort: Cohort, s: Settings) -> np.ndarray:
+def _plain_logit(cohort: Cohort, s: Settings, matcher: Matcher) -> np.ndarray:
     """For the overlap check, and for a caliper or trimming when the score is no propensity."""
     x, treated = cohort.model_matrix, cohort.treatment
-    decides = s.caliper is not None or s.trim or s.order is not None
+    decides = s.caliper is not None or s.trim or s.order is not None or not matcher.uses_distances
     rows = slice(None) if decides else thinned(treated, _ROWS_FOR_OVERLAP)
-    return fit_logistic(x[rows], treated[rows], penalty=s.chosen.logistic_penalty)(x)[:, 0]
+    weight = None if cohort.sample_weight is None else cohort.sample_weight[rows]
+    return fit_logistic(x[rows], treated[rows], weight, penalty=s.chosen.logistic_penalty)(x)[:, 0]
 
 
 def _match_order(

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Real
 from typing import Any
 
@@ -15,13 +15,15 @@ from nsm.diagnostics.confounding import RemainingBias, confounding_warning, rema
 from nsm.errors import NsmError, counted, listing
 from nsm.inference import Estimator, Interval, Outcome, Variance, sensitivity
 from nsm.inference.crossfit import MIN_ROWS
+from nsm.inference.survival import Survival
 from nsm.inference.variance import neighbour_residuals, reuse_factor
 from nsm.registry import OUTCOMES, VARIANCES
 from nsm.study.data_checks import outcome_warnings
 from nsm.study.design import Design
-from nsm.study.effect import Effect, Request
+from nsm.study.effect import Effect, Request, scale_fields
 from nsm.study.outcome_models import IMPUTED_GROUPS, OutcomeModels, cache_key
 from nsm.study.outcomes import Outcomes
+from nsm.study.time_to_event import refuse_censoring, survival_of
 
 _MAX_SUBGROUPS = 100
 _FEW_UNITS = 30
@@ -56,7 +58,10 @@ class Estimation:
 
     def outcome(self, request: Request) -> Outcome:
         y = self.outcomes.values(request.outcome)
-        kinds = (kind(y, self._design.cohort) for kind in OUTCOMES.newest_first())
+        kinds = (
+            kind(y, self._design.cohort, partial(self.estimator_of, request))
+            for kind in OUTCOMES.newest_first()
+        )
         return next(kind for kind in kinds if kind.applies())
 
     def unit_effects(self, request: Request) -> tuple[np.ndarray, np.ndarray]:
@@ -65,19 +70,33 @@ class Estimation:
         rows = self._design.cohort.positions[comparison.focal]
         return rows, self.estimator(request).unit_effects(comparison)
 
+    def survival(self, request: Request) -> Survival:
+        return survival_of(self._design, self.outcomes, request, self.variance, self.confounding)
+
     def estimator(self, request: Request) -> Estimator:
-        y, treated = self.outcome(request).y, self._design.cohort.treatment
+        if self.outcomes.is_censored(request.outcome):
+            refuse_censoring(self._design, self.outcomes, request.outcome)
+        return self.estimator_of(request, self.outcomes.values(request.outcome))
+
+    def estimator_of(self, request: Request, y: np.ndarray) -> Estimator:
+        treated = self._design.cohort.treatment
         imputed = IMPUTED_GROUPS[self._design.settings.estimand]
         can_fit = all((treated == group).sum() >= MIN_ROWS for group in imputed)
         adjust = request.adjust if can_fit else "none"
         if (key := cache_key(y, adjust)) not in self._estimators:
             is_plain = isinstance(adjust, str) and adjust == "none"
             self._estimators[key] = self._plain(y) if is_plain else self._corrected(y, adjust)
-        estimator = self._estimators[key]
-        return replace(estimator, modelled_effect=None) if request.population else estimator
+        estimator, is_survey = self._estimators[key], self._design.cohort.sample_weight is not None
+        return (
+            replace(estimator, modelled_effect=None)
+            if request.population or is_survey
+            else estimator
+        )
 
     def _plain(self, y: np.ndarray) -> Estimator:
         design = self._design
+        if not self.variance.uses_neighbours:
+            return Estimator(y, {}, y, self.variance)
         residuals = neighbour_residuals(
             y,
             design.scores.score,
@@ -113,13 +132,13 @@ class Estimation:
             self._data_doubts[key] = outcome_warnings(design.cohort, outcome.y, name)
         asked = adjust if isinstance(adjust, str) else type(adjust).__name__
         doubts = [*self._data_doubts[key], *self._doubts(outcome, main, plain, scales)]
-        doubts += filter(None, [self._confounding(estimator, main)])
+        doubts += filter(None, [self.confounding(estimator, main)])
         if asked != "none" and not estimator.fits:
             doubts.append(
                 f"A group has under {MIN_ROWS} rows, too few for an outcome model, so the estimate "
                 "is not bias-corrected."
             )
-        ratio = scales.get("risk_ratio")
+        doubts += self.variance.doubts(design.matches.weights)
         return Effect(
             outcome=str(name),
             event=self.outcomes.event(request.outcome),
@@ -136,14 +155,12 @@ class Estimation:
             unadjusted_ci_low=plain.low,
             unadjusted_ci_high=plain.high,
             n_units=len(comparison.focal),
-            risk_ratio=ratio and ratio.estimate,
-            risk_ratio_ci_low=ratio and ratio.low,
-            risk_ratio_ci_high=ratio and ratio.high,
+            **scale_fields(scales),
             scales=scales,
             warnings=tuple(doubts),
         )
 
-    def _confounding(self, estimator: Estimator, main: Interval) -> str | None:
+    def confounding(self, estimator: Estimator, main: Interval) -> str | None:
         y, treated = estimator.y, self._design.cohort.treatment
         return confounding_warning(
             self.remaining_bias(estimator),
@@ -164,6 +181,8 @@ class Estimation:
                 design.matches.weights,
                 residual,
                 estimand=design.settings.estimand,
+                target=None if design.comparison.pooled is None else design.comparison.pooled[1],
+                cluster=cohort.cluster,
                 locality=design.scores.locality,
                 seed=design.settings.seed,
             )
@@ -203,7 +222,13 @@ class Estimation:
         rows: dict[Any, tuple[float, ...]] = {}
         from_other_subgroups, uninformative = 0.0, []
         for code in np.unique(codes[design.comparison.focal]):
-            part = design.comparison.restricted(codes[design.comparison.focal] == code)
+            if (part := design.comparison.within(codes == code)) is None:
+                rows[levels[code]] = (
+                    (codes[design.comparison.focal] == code).sum(),
+                    *[math.nan] * 5,
+                )
+                uninformative.append(levels[code])
+                continue
             unadjusted = float(part.mean(plain.unit_effects(part)))
             rows[levels[code]] = (len(part.focal), *estimator.difference(part, level), unadjusted)
             compared = np.r_[part.focal, np.flatnonzero(part.usage()[0])]
@@ -219,6 +244,11 @@ class Estimation:
             doubts.append(
                 f"{share:.0%} of the matches come from another subgroup of '{by}', so these "
                 f"effects may be biased. Match exactly on '{by}' to compare like with like."
+            )
+        if design.comparison.pooled is not None:
+            doubts.append(
+                "The weights balance the whole groups, and need not balance those within each "
+                f"value of '{by}'. The correction allows for that; the unadjusted figures do not."
             )
         if small := int((table["n_units"] < _FEW_UNITS).sum()):
             doubts.append(
@@ -245,7 +275,8 @@ class Estimation:
         )
         e_values = sensitivity.e_values(*ratios)
         rows = np.concatenate([design.matches.unit, design.matches.match])
-        if not len(rows) or np.bincount(rows).max() > 1:
+        is_simple = design.cohort.cluster is None and design.comparison.pooled is None
+        if not (len(rows) and is_simple) or np.bincount(rows).max() > 1:
             return sensitivity.Sensitivity(*e_values, None, None)
         bounds = sensitivity.rosenbaum_bounds(plain.unit_effects(design.comparison), gammas)
         return sensitivity.Sensitivity(*e_values, *bounds)

@@ -3,12 +3,18 @@
 import os
 import shutil
 import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import pandas as pd
 
 from nsm.errors import NsmError, listing, recorded_warnings
+from nsm.report.publication import one_label, write_table
 from nsm.storage import StrPath, write_json
+from nsm.study.collection import Collection
+from nsm.study.effect import Request
+from nsm.study.imputation import ImputedMatch
 from nsm.study.result import Match
 from nsm.tables import write_csv
 from nsm.types import Column, Json
@@ -18,6 +24,12 @@ RESULT_FILES = (
     "matched.csv",
     "balance.csv",
     "subgroups.csv",
+    "effects.csv",
+    "negative_controls.csv",
+    "curves.csv",
+    "designs.csv",
+    "table_one.xlsx",
+    "table_one.tex",
     "report.html",
     "match.nsm",
     "summary.json",
@@ -56,7 +68,7 @@ def write_tables(match: Match, folder: Path) -> None:
 
 
 def write_results(
-    match: Match,
+    result: Match | Collection,
     out: StrPath,
     effect_options: Json,
     *,
@@ -64,30 +76,38 @@ def write_results(
     save: bool = False,
     extra: Json | None = None,
 ) -> Json:
-    """Write every file or none, replacing an earlier run's, and return the summary."""
-    folder = Path(out)
+    """Write a study's files, and return the summary."""
     with recorded_warnings() as doubts:
-        parts = {by: match.subgroup_effects(by=by, **effect_options) for by in subgroups}
-        matched = match.matched_data()
-    match.warnings += tuple(doubts)
-    summary = {**match.summary(**effect_options), **(extra or {})}
+        frames = result._frames(Request.of(None, effect_options), **effect_options)
+        if subgroups and isinstance(result, Match):
+            options = {name: value for name, value in effect_options.items() if name != "horizon"}
+            parts = {by: result.subgroup_effects(by=by, **options) for by in subgroups}
+            frames["subgroups"] = pd.concat(parts, names=["column", "value"]).reset_index()
+    result.warnings += tuple(doubts)
+    summary = {**result.summary(**effect_options), **(extra or {})}
+    with replacing_results(out) as scratch:
+        for name, frame in frames.items():
+            write_csv(frame, scratch / f"{name}.csv")
+        if isinstance(result, Match | ImputedMatch):
+            table = one_label(result.table_one())
+            for ending in ("xlsx", "tex"):
+                write_table(table, scratch / f"table_one.{ending}")
+        by: Json = {"subgroups": subgroups} if subgroups else {}
+        result.report(scratch / "report.html", **by, **effect_options)
+        if save:
+            result.save(scratch / "match.nsm")
+        write_json(scratch / "summary.json", summary)
+    return summary
+
+
+@contextmanager
+def replacing_results(out: StrPath) -> Iterator[Path]:
+    """Yield a scratch folder. Its files all replace an earlier run's, or else none does."""
+    folder = Path(out)
     folder.mkdir(parents=True, exist_ok=True)
     scratch = Path(tempfile.mkdtemp(prefix=".writing-", dir=folder))
     try:
-        if match.settings["id"] is None:  # the pairs refer to these labels
-            label = "row"
-            while label in matched.columns:
-                label = f"nsm_{label}"
-            matched = matched.reset_index(names=label)
-        write_tables(match, scratch)
-        write_csv(matched, scratch / "matched.csv")
-        if parts:
-            table = pd.concat(parts, names=["column", "value"]).reset_index()
-            write_csv(table, scratch / "subgroups.csv")
-        match.report(scratch / "report.html", subgroups=subgroups, **effect_options)
-        if save:
-            match.save(scratch / "match.nsm")
-        write_json(scratch / "summary.json", summary)
+        yield scratch
         # The summary goes first and comes back last, so a folder that has one is consistent.
         (folder / "summary.json").unlink(missing_ok=True)
         for name in RESULT_FILES:
@@ -97,4 +117,3 @@ def write_results(
                 (folder / name).unlink(missing_ok=True)
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
-    return summary

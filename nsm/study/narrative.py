@@ -11,11 +11,11 @@ from nsm.data.values import shown_value
 from nsm.errors import counted, listing
 from nsm.inference import Variance
 from nsm.inference.sensitivity import Sensitivity
-from nsm.report.content import EffectRow, FlowStep, ReportTable
-from nsm.report.formatting import to_precision
-from nsm.study.assessment import FOCAL_NOUNS, Assessment
+from nsm.inference.survival import Survival
+from nsm.report.content import FlowStep, ReportTable
+from nsm.study.assessment import Assessment, trimming
 from nsm.study.design import Design
-from nsm.study.effect import Effect, scale_label
+from nsm.study.effect import Effect
 from nsm.types import Json
 from nsm.version import __version__
 
@@ -23,6 +23,7 @@ _ESTIMANDS = {
     "att": "average effect of treatment on the treated (ATT)",
     "atc": "average effect that treatment would have on the controls (ATC)",
     "ate": "average treatment effect (ATE)",
+    "ato": "average effect where the groups overlap (ATO)",
 }
 _MODELS = {
     "auto": "a blend of additive regression, boosted trees and projection pursuit",
@@ -50,24 +51,6 @@ def versions() -> dict[str, str]:
     return found
 
 
-def answer(design: Design, effect: Effect | None, quantity: str = "") -> str:
-    s = design.settings
-    who = counted(len(design.comparison.focal), f"matched {FOCAL_NOUNS[s.estimand]}")
-    if effect is None:
-        return f"There are {who}. No effect is estimated here."
-    verb = "would change" if s.estimand == "atc" else "changes"
-    verdict = ", which includes no effect" if effect.ci_low <= 0 <= effect.ci_high else ""
-    value, low, high = (
-        to_precision(v, effect.se) for v in (effect.estimate, effect.ci_low, effect.ci_high)
-    )
-    return (
-        f"Among the {who}, treatment {verb} {quantity}'{effect.outcome}' by an estimated "
-        f"{value} on average ({100 * effect.level:g}% confidence interval "
-        f"{low} to {high}{verdict}), provided that the "
-        "covariates capture all confounding."
-    )
-
-
 def definitions(design: Design) -> Json:
     """Who was treated, in the user's own labels, and what was adjusted for."""
     cohort, s = design.cohort, design.settings
@@ -84,7 +67,7 @@ def definitions(design: Design) -> Json:
     return {"treated_label": treated, "control_label": control, "covariates": covariates}
 
 
-def defined(design: Design, effect: Effect | None, limit: int) -> str:
+def defined(design: Design, effect: Effect | Survival | None, limit: int) -> str:
     """The ``definitions`` in words, with up to ``limit`` covariates by name."""
     found = definitions(design)
     event = f" The event is '{effect.outcome}' = {effect.event}." if effect and effect.event else ""
@@ -92,19 +75,6 @@ def defined(design: Design, effect: Effect | None, limit: int) -> str:
         f"Treated: '{design.settings.treatment}' = {found['treated_label']}. Controls: "
         f"{found['control_label']}.{event} Covariates: {listing(found['covariates'], limit)}."
     )
-
-
-def effect_rows(e: Effect | None) -> list[EffectRow]:
-    if e is None:
-        return []
-    name = e.estimand.upper()
-    plain = e.unadjusted, e.unadjusted_se, e.unadjusted_ci_low, e.unadjusted_ci_high
-    rows = [EffectRow(f"{name}, matched difference", *plain)]
-    if e.adjust != "none":
-        rows.insert(0, EffectRow(f"{name}, bias-corrected", e.estimate, e.se, e.ci_low, e.ci_high))
-    for name, scale in e.scales.items():
-        rows.append(EffectRow(scale_label(name), scale.estimate, None, scale.low, scale.high))
-    return rows
 
 
 def flow(counts: Mapping[str, Any]) -> list[FlowStep]:
@@ -117,7 +87,7 @@ def flow(counts: Mapping[str, Any]) -> list[FlowStep]:
     ]
     return [
         FlowStep("All units" if sum(everyone) == counts["n_rows"] else "Complete rows", *everyone),
-        *([FlowStep("Outside common support", *trimmed)] if any(trimmed) else []),
+        *([FlowStep("Trimmed", *trimmed)] if any(trimmed) else []),
         FlowStep("Not matched", *unused),
         FlowStep("Matched", *matched),
     ]
@@ -138,7 +108,10 @@ def facts(assessment: Assessment) -> dict[str, object]:
 
 
 def methods(
-    design: Design, effect: Effect | None, variance: Variance, versions: Mapping[str, str]
+    design: Design,
+    effect: Effect | Survival | None,
+    variance: Variance,
+    versions: Mapping[str, str],
 ) -> str:
     s = design.settings
     sentences = [
@@ -150,7 +123,13 @@ def methods(
         assessed = f"Balance was assessed on {counted(len(names), 'covariate')}{coded}."
         sentences.append(block.description if block.label else assessed)
     if s.trim:
-        sentences.append("Units outside the common support of the propensity were left out.")
+        sentences.append(f"Units {trimming(s)} were left out.")
+    if s.sample_weight is not None:
+        sentences.append(
+            f"The score, the balance and the estimate were weighted by '{s.sample_weight}'."
+        )
+    if s.cluster is not None:
+        sentences.append(f"Rows were clustered by '{s.cluster}'.")
     if s.exact:
         sentences.append(f"Matches agreed exactly on {listing(s.exact)}.")
     if design.caliper_width is not None:
@@ -160,10 +139,21 @@ def methods(
     sentences += [f"Matches lay within {w:g} on '{name}'." for name, w in s.column_calipers]
     if not design.used_outcome:
         sentences.append("The outcome played no part in matching.")
-    if effect is not None:
+    if isinstance(effect, Survival):
+        sentences += _survival(effect, variance)
+    elif effect is not None:
         sentences += _inference(effect, variance)
     sentences.append(f"The analysis used nsm {versions['nsm']} with seed {s.seed}.")
     return " ".join(sentences)
+
+
+def _survival(found: Survival, variance: Variance) -> list[str]:
+    curves = "Aalen-Johansen" if found.has_competing_events else "Kaplan-Meier"
+    return [
+        f"Risks and restricted means are from weighted {curves} curves, and the marginal hazard "
+        "ratio from a weighted Cox model on treatment alone, with Efron's ties. No outcome model "
+        f"corrects them. Standard errors {variance.of_sum_description}."
+    ]
 
 
 def _inference(effect: Effect, variance: Variance) -> list[str]:

@@ -14,7 +14,7 @@ from nsm.inference.learners import learner_of, linear
 from nsm.study.settings import Settings
 
 #: The groups whose outcome each estimand has to impute; True is the treated.
-IMPUTED_GROUPS = {"att": (False,), "atc": (True,), "ate": (False, True)}
+IMPUTED_GROUPS = {"att": (False,), "atc": (True,), "ate": (False, True), "ato": (False, True)}
 
 
 def cache_key(y: np.ndarray, adjust: object) -> tuple[bytes, object]:
@@ -54,6 +54,7 @@ class OutcomeModels:
                 seed=settings.seed,
                 folds=chosen.outcome_folds,
                 averaging=chosen.outcome_averaging,
+                cluster=cohort.cluster,
             )
             self._fits[key] = {
                 group: fit(x, y, cohort.treatment == group)
@@ -85,5 +86,6 @@ class OutcomeModels:
             seed=self._settings.seed,
             folds=min(3, chosen.outcome_folds),
             averaging=chosen.outcome_averaging,
+            cluster=None if self._cohort.cluster is None else self._cohort.cluster[rows],
         ).prediction
         return effects

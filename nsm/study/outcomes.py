@@ -9,7 +9,14 @@ from scipy import sparse
 
 from nsm.data.cohort import Cohort
 from nsm.data.table import is_vector
-from nsm.data.values import counting_rows_of, missing_mask, outcome_values, rows_named, shown_value
+from nsm.data.values import (
+    counting_rows_of,
+    event_status,
+    missing_mask,
+    outcome_values,
+    rows_named,
+    shown_value,
+)
 from nsm.errors import NsmError, counted
 from nsm.study.settings import Settings
 from nsm.types import Column
@@ -37,10 +44,12 @@ class Outcomes:
     def values(self, outcome: Any) -> np.ndarray:
         """(n,), with NaN where it is missing."""
         if is_vector(outcome) or not isinstance(outcome, Hashable):
-            return self._read(outcome)
-        if (name := self.name(outcome)) not in self._columns:
-            self._columns[name] = self._read(name)
-        return self._columns[name]
+            y = self._read(outcome)
+        else:
+            if (name := self.name(outcome)) not in self._columns:
+                self._columns[name] = self._read(name)
+            y = self._columns[name]
+        return np.where(y == 2, 0, y) if self.is_censored(outcome) else y
 
     def require(self, outcome: Any, needed: np.ndarray) -> None:
         """Refuse an outcome that is missing in any of the ``needed`` rows, (n,)."""
@@ -65,6 +74,20 @@ class Outcomes:
         value = self._column(outcome).iloc[self._cohort.positions[np.argmax(y == 1)]]
         return shown_value(value, self._cohort.source.labels(self.name(outcome)))
 
+    def is_censored(self, outcome: Any) -> bool:
+        """Whether it is the event that ends the study's follow-up."""
+        return self._settings.time is not None and self._is_own(outcome)
+
+    def status(self, outcome: Any) -> np.ndarray:
+        """For such an event, (n,): 0 if censored, 1 for the event and 2 for a competing one."""
+        return self._read(outcome)
+
+    def _is_own(self, outcome: Any) -> bool:
+        s = self._settings
+        if s.outcome is None:
+            return is_vector(outcome) or self.name(outcome) not in s.negative_controls
+        return not is_vector(outcome) and self.name(outcome) == s.outcome
+
     def _column(self, outcome: Any) -> pd.Series:
         table = self._cohort.source
         if is_vector(outcome) or not isinstance(outcome, Hashable):
@@ -83,16 +106,20 @@ class Outcomes:
                 "made alike on it and any effect would be hidden. Match again with "
                 f"outcome='{name}' or exclude=['{name}']."
             )
+        if is_column and name == settings.time:
+            raise NsmError(
+                f"Column '{name}' is the follow-up, which censoring cuts short. Use survival()."
+            )
         known = np.zeros(len(column), bool)
         known[cohort.positions] = True
         known &= ~missing_mask(column)
-        is_own = settings.outcome is None or (is_column and name == settings.outcome)
         labels = cohort.source.labels(name) if is_column else {}
         y = np.full(len(column), np.nan)
         if known.any():
             with counting_rows_of(np.flatnonzero(known)):
-                level = settings.event_level if is_own else None
-                y[known] = outcome_values(column[known], name, level, labels)
+                level = settings.event_level if self._is_own(outcome) else None
+                read = event_status if self.is_censored(outcome) else outcome_values
+                y[known] = read(column[known], name, level, labels)
         y = y[cohort.positions]
         self._refuse_copies(y)
         return y

@@ -8,16 +8,18 @@ import pandas as pd
 from scipy.special import expit
 
 from nsm import diagnostics, report
-from nsm.errors import NsmError, check_choice
+from nsm.errors import NsmError, check_choice, counted
 from nsm.inference.sensitivity import GAMMAS
 from nsm.report.content import BlockBalance, ReportContent, ReportTable
 from nsm.storage import plain
 from nsm.study import narrative
-from nsm.study.assessment import Assessment
+from nsm.study.assessment import FOCAL_NOUNS, Assessment
 from nsm.study.design import Design
-from nsm.study.effect import Effect, Request
+from nsm.study.effect import Request
 from nsm.study.estimation import Estimation
+from nsm.study.findings import Findings, findings_plot, shown_plots
 from nsm.study.store import Record
+from nsm.study.table_one import format_table_one, table_one_figures, table_one_section
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,7 +27,6 @@ if TYPE_CHECKING:
 SUMMARY_FORMAT = 1
 _PLOTTED_DIMENSIONS = 10
 _LISTED_IN_BRIEF, _LISTED_IN_FULL = 60, 300  # covariates; summary.json has them all
-_EFFECT_KEYS = ("event", "estimate", "se", "ci_low", "ci_high", "unadjusted")
 _SUBGROUP_HEADINGS = ["Units", "Estimate", "Std. error", "From", "To", "Unadjusted"]
 
 
@@ -46,24 +47,18 @@ class Presentation:
     def bounds(self) -> tuple[pd.DataFrame, list[str]] | None:
         return self.record.bounds or self.assessment.bounds
 
-    def effect_if_any(self, request: Request) -> Effect | None:
-        if request.outcome is None and self.design.settings.outcome is None:
-            return None
-        return self.estimation.of(request).effect(request)
+    def findings(self, request: Request | None) -> Findings:
+        return Findings.of(self.estimation, self.design.settings, request)
 
-    def _warnings(self, effect: Effect | None) -> list[str]:
-        return [*self.record.warnings, *(effect.warnings if effect else ())]
+    def table_one(self) -> pd.DataFrame:
+        return format_table_one(table_one_figures(self.design, self.assessment.balance))
 
     def summary(self, request: Request) -> dict[str, Any]:
-        effect, assessment = self.effect_if_any(request), self.assessment
-        figures = dict.fromkeys(_EFFECT_KEYS)
-        if effect:
-            figures = asdict(effect) | vars(
-                self.estimation.of(request).sensitivity(effect, request, [])
-            )
-            del figures["rosenbaum"], figures["scales"]
-            for name, (value, _, low, high) in effect.scales.items():
-                figures |= {name: value, f"{name}_ci_low": low, f"{name}_ci_high": high}
+        found, assessment = self.findings(request), self.assessment
+        figures = found.figures()
+        if found.effect:
+            figures |= vars(self.estimation.of(request).sensitivity(found.effect, request, []))
+            del figures["rosenbaum"]
         summary = {
             "format_version": SUMMARY_FORMAT,
             **figures,
@@ -77,7 +72,7 @@ class Presentation:
             "overlap": asdict(assessment.overlap),
             "reuse": asdict(assessment.reuse),
             "search_recall": self.design.matches.recall,
-            "warnings": self._warnings(effect),
+            "warnings": [*self.record.warnings, *found.warnings],
             "notes": self.record.notes,
             "settings": self.settings(),
             "versions": self.record.versions,
@@ -85,9 +80,15 @@ class Presentation:
         return dict(plain(summary))
 
     def plot(self, kind: str) -> "Figure":
-        check_choice("plot", kind, ("love", "overlap", "score", "loadings"))
+        check_choice(
+            "plot", kind, ("love", "overlap", "score", "loadings", "flow", "survival", "forest")
+        )
         design = self.design
         groups = design.cohort.treatment, design.matches.weights
+        if kind == "flow":
+            return report.flow_plot(narrative.flow(self.assessment.counts))
+        if kind in ("survival", "forest"):
+            return findings_plot(self.findings(Request()), kind)
         if kind == "love":
             return report.love_plot(self.assessment.balance)
         if kind == "overlap":
@@ -103,26 +104,27 @@ class Presentation:
         terms = (terms for _, terms in self.design.cohort.terms)
         return pd.concat(diagnostics.score_loadings(x, score, names=names) for names, x, _ in terms)
 
-    def short_content(self, request: Request | None) -> ReportContent:
+    def short_content(
+        self, request: Request | None, found: Findings | None = None
+    ) -> ReportContent:
         """With no request, it shows no effect."""
         design, name = self.design, self.design.settings.treatment
-        effect = self.effect_if_any(request) if request else None
-        quantity = (
-            self.estimation.of(request).outcome(request).quantity if request and effect else ""
-        )
+        found = found or self.findings(request)
+        effect, noun = found.main, FOCAL_NOUNS[design.settings.estimand]
         by_block = self.assessment.block_balance
         ordinary = [table for block, table in by_block if not block.label]
         return ReportContent(
             title=f"The effect of {name} on {effect.outcome}" if effect else f"Matching for {name}",
-            answer=narrative.answer(design, effect, quantity),
+            answer=found.answer(counted(len(design.comparison.focal), f"matched {noun}")),
             definitions=narrative.defined(design, effect, _LISTED_IN_BRIEF),
             balance=ordinary[0] if ordinary else self.assessment.balance.iloc[:0],
             blocks=[BlockBalance(b.label, b.noun, table) for b, table in by_block if b.label],
             treated=design.cohort.treatment,
             weights=design.matches.weights,
-            warnings=self._warnings(effect),
+            warnings=[*self.record.warnings, *found.warnings],
+            tables=found.tables(),
             notes=self.record.notes,
-            effects=narrative.effect_rows(effect),
+            effects=found.effect_rows(),
             level=effect.level if effect else 0.95,
             flow=narrative.flow(self.assessment.counts),
             facts=narrative.facts(self.assessment),
@@ -134,7 +136,8 @@ class Presentation:
         )
 
     def full_content(self, request: Request, subgroups: list[Any]) -> ReportContent:
-        effect, tables = self.effect_if_any(request), []
+        found = self.findings(request)
+        effect, tables = found.effect, [*found.tables(), table_one_section(self.table_one())]
         for by in subgroups:
             table, doubts = self.estimation.of(request).subgroups(request, by)
             caption = " ".join([f"Intervals are {100 * request.level:g}%.", *doubts])
@@ -149,8 +152,9 @@ class Presentation:
         # The overlap plot already shows a score that is the logit.
         is_logit = narrow and np.array_equal(scores.score, self.design.logit[:, None])
         return replace(
-            self.short_content(request),
-            definitions=narrative.defined(self.design, effect, _LISTED_IN_FULL),
+            self.short_content(request, found),
+            figures=shown_plots(found),
+            definitions=narrative.defined(self.design, found.main, _LISTED_IN_FULL),
             tables=tables,
             propensity=expit(self.design.logit),
             score=scores.score if narrow and not is_logit else None,

@@ -1,11 +1,10 @@
 """The result of ``nsm.match``: who was matched, how well, and what follows from it."""
 
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property, wraps
+from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,12 +13,15 @@ from scipy.special import expit
 
 from nsm import report
 from nsm.data.roles import as_list
-from nsm.errors import NsmError, NsmWarning
+from nsm.errors import NsmError
 from nsm.inference.sensitivity import GAMMAS, Sensitivity
-from nsm.progress import is_silenced, silence
+from nsm.inference.survival import Survival
+from nsm.progress import is_silenced
+from nsm.report.publication import one_label, write_table
 from nsm.storage import StrPath, write_text
-from nsm.study import store
+from nsm.study import outcome_tables, store
 from nsm.study.assessment import Assessment
+from nsm.study.calls import warn_of, with_own_progress
 from nsm.study.design import Design
 from nsm.study.effect import Effect, Request
 from nsm.study.estimation import Estimation
@@ -28,27 +30,6 @@ from nsm.study.presentation import Presentation
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
-
-
-def _with_own_progress(
-    method: Callable[Concatenate["Match", Arguments], Result],
-) -> Callable[Concatenate["Match", Arguments], Result]:
-    """Show bars only if the call that made the match did."""
-
-    @wraps(method)
-    def call(self: "Match", /, *arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
-        with silence(not self._shows_progress):
-            return method(self, *arguments, **options)
-
-    return call
-
-
-def warn_of(doubts: Sequence[str], stacklevel: int = 4) -> None:
-    for doubt in doubts:
-        warnings.warn(doubt, NsmWarning, stacklevel=stacklevel)
 
 
 class Match:
@@ -131,7 +112,7 @@ class Match:
         table = pd.DataFrame(self._by_input_row(score, np.nan), self._cohort.source.frame.index)
         return table.add_prefix("score_")
 
-    @_with_own_progress
+    @with_own_progress
     def matched_data(self) -> pd.DataFrame:
         """The matched rows, in input order, with ``weights`` and, for disjoint sets, ``subclass``.
 
@@ -154,7 +135,7 @@ class Match:
             )
         return matched
 
-    @_with_own_progress
+    @with_own_progress
     def balance(self) -> pd.DataFrame:
         """By covariate: means, raw and standardised differences, variance ratios and KS.
 
@@ -163,7 +144,7 @@ class Match:
         """
         return self._assessment.balance.copy()
 
-    @_with_own_progress
+    @with_own_progress
     def bounds(self) -> pd.DataFrame:
         """The paper's distances and bounds, with their caveats in ``.attrs["notes"]``."""
         bounds = self._presentation.bounds()
@@ -173,7 +154,7 @@ class Match:
         table.attrs["notes"] = list(bounds[1])
         return table
 
-    @_with_own_progress
+    @with_own_progress
     def effect(
         self,
         outcome: Any = None,
@@ -192,7 +173,81 @@ class Match:
         warn_of(effect.warnings)
         return effect
 
-    @_with_own_progress
+    @with_own_progress
+    def effects(
+        self,
+        outcomes: Any = None,
+        adjust: Any = "auto",
+        *,
+        level: float = 0.95,
+        population: bool = False,
+    ) -> pd.DataFrame:
+        """A row for each of several outcomes: by default, those given to ``nsm.match``."""
+        s = self._design.settings
+        names = as_list(outcomes) or [s.outcome, *s.other_outcomes]
+        found = self._effects(names, Request(None, adjust, level, population))
+        warn_of(outcome_tables.effects_warnings(found))
+        return outcome_tables.effects_table(found)
+
+    @with_own_progress
+    def negative_controls(
+        self, outcomes: Any = None, adjust: Any = "auto", *, level: float = 0.95
+    ) -> pd.DataFrame:
+        """The apparent effect on outcomes that treatment cannot affect, with a ``verdict``."""
+        names = as_list(outcomes) or self._design.settings.negative_controls
+        if not names:
+            raise NsmError("Name the negative controls, as in negative_controls(['earlier_pay']).")
+        table = outcome_tables.negative_controls_table(
+            self._effects(names, Request(None, adjust, level))
+        )
+        warn_of(list(filter(None, [outcome_tables.negative_controls_warning(table)])))
+        return table
+
+    def _effects(self, outcomes: list[Any], request: Request) -> list[Effect]:
+        asked = [replace(request, outcome=outcome) for outcome in outcomes]
+        return [self._estimation.of(each).effect(each) for each in asked]
+
+    @with_own_progress
+    def survival(
+        self, horizon: float | None = None, *, outcome: Any = None, level: float = 0.95
+    ) -> Survival:
+        """Curves, the hazard ratio, and the differences in risk and restricted mean at ``horizon``.
+
+        By default that is a round time at which a tenth of each group is still followed.
+        """
+        request = Request(outcome, level=level, horizon=horizon)
+        found = self._estimation.of(request).survival(request)
+        warn_of(found.warnings)
+        return found
+
+    @with_own_progress
+    def table_one(self, path: StrPath | None = None, *, overwrite: bool = False) -> pd.DataFrame:
+        """n (%) or mean (SD) by variable and level, before and after matching, with SMDs.
+
+        With a ``path`` that ends in ``.xlsx`` or ``.tex``, it is written there too.
+        """
+        table = self._presentation.table_one()
+        if path is not None:
+            write_table(one_label(table), path, overwrite=overwrite)
+        return table
+
+    def _matched_rows(self) -> pd.DataFrame:
+        matched = self.matched_data()
+        if self._design.settings.id is None:  # the pairs refer to these labels
+            label = "row"
+            while label in matched.columns:
+                label = f"nsm_{label}"
+            matched = matched.reset_index(names=label)
+        return matched
+
+    def _frames(self, request: Request, **options: Any) -> dict[str, pd.DataFrame]:
+        """What the command writes as CSV, by name."""
+        found = {"balance": self.balance(), **self._presentation.findings(request).frames()}
+        return {"pairs": self.pairs, "matched": self._matched_rows()} | {
+            name: table.reset_index() for name, table in found.items()
+        }
+
+    @with_own_progress
     def subgroup_effects(
         self,
         outcome: Any = None,
@@ -208,7 +263,7 @@ class Match:
         warn_of(doubts)
         return table
 
-    @_with_own_progress
+    @with_own_progress
     def unit_effects(self, outcome: Any = None, *, adjust: Any = "auto") -> pd.Series:
         """Each matched unit's difference from its matches. Noisy, but the mean is the estimate."""
         request = Request(outcome, adjust)
@@ -216,7 +271,7 @@ class Match:
         order = np.argsort(rows)
         return pd.Series(effects[order], self._labels[rows[order]], name="effect")
 
-    @_with_own_progress
+    @with_own_progress
     def sensitivity(
         self, outcome: Any = None, *, adjust: Any = "auto", gammas: Sequence[float] = GAMMAS
     ) -> Sensitivity:
@@ -225,7 +280,7 @@ class Match:
         estimation = self._estimation.of(request)
         return estimation.sensitivity(estimation.effect(request), request, gammas)
 
-    @_with_own_progress
+    @with_own_progress
     def summary(
         self,
         outcome: Any = None,
@@ -233,16 +288,21 @@ class Match:
         adjust: Any = "auto",
         level: float = 0.95,
         population: bool = False,
+        horizon: float | None = None,
     ) -> dict[str, Any]:
         """Every headline figure in JSON's types, as ``nsm match`` writes to ``summary.json``."""
-        return self._presentation.summary(Request(outcome, adjust, level, population))
+        return self._presentation.summary(Request(outcome, adjust, level, population, horizon))
 
-    @_with_own_progress
+    @with_own_progress
     def plot(self, kind: str = "love") -> "Figure":
-        """A matplotlib figure: ``"love"``, ``"overlap"``, ``"score"`` or ``"loadings"``."""
+        """A matplotlib figure.
+
+        The kinds are ``love``, ``overlap``, ``score``, ``loadings``, ``flow``, ``survival`` and
+        ``forest``.
+        """
         return self._presentation.plot(kind)
 
-    @_with_own_progress
+    @with_own_progress
     def report(
         self,
         path: StrPath,
@@ -251,16 +311,17 @@ class Match:
         adjust: Any = "auto",
         level: float = 0.95,
         population: bool = False,
+        horizon: float | None = None,
         subgroups: Any = None,
         overwrite: bool = False,
     ) -> Path:
         """Write a self-contained HTML page. ``subgroups`` are columns to split the effect by."""
-        request = Request(outcome, adjust, level, population)
+        request = Request(outcome, adjust, level, population, horizon)
         content = self._presentation.full_content(request, as_list(subgroups))
         write_text(path, report.render_report(content), overwrite=overwrite)
         return Path(path)
 
-    @_with_own_progress
+    @with_own_progress
     def describe(
         self,
         outcome: Any = None,
@@ -268,12 +329,13 @@ class Match:
         adjust: Any = "auto",
         level: float = 0.95,
         population: bool = False,
+        horizon: float | None = None,
     ) -> str:
         """The short form of the report, effect included, as plain text."""
-        request = Request(outcome, adjust, level, population)
+        request = Request(outcome, adjust, level, population, horizon)
         return report.render_text(self._presentation.short_content(request))
 
-    @_with_own_progress
+    @with_own_progress
     def save(self, path: StrPath, *, overwrite: bool = False) -> Path:
         """Write the match, with the rows it was made from, to one file that ``nsm.load`` reads."""
         record = replace(self._presentation.record, bounds=self._presentation.bounds())

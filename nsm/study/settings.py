@@ -6,6 +6,8 @@ from dataclasses import asdict, dataclass, field, fields, replace
 from numbers import Real
 from typing import Any, Self
 
+import numpy as np
+
 from nsm.data.roles import Roles
 from nsm.defaults import Defaults
 from nsm.errors import NsmError, check_choice
@@ -39,10 +41,13 @@ class Settings(Roles):
     caliper: float | None = None
     column_calipers: list[tuple[Column, float]] = field(default_factory=list)
     exact: list[Column] = field(default_factory=list)
-    trim: bool = False
+    trim: bool | float = False
     ties: str = "random"
     order: str | None = None
     bins: int | Sequence[int] | None = None
+    subclasses: int | None = None
+    tolerance: float | None = None
+    time_limit: float | None = None
     backend: str = "faiss"
     seed: int = 0
     defaults: Defaults | None = None
@@ -54,6 +59,10 @@ class Settings(Roles):
             replace=self.replace,
             ties=self.ties,
             bins=self.bins,
+            subclasses=self.subclasses,
+            tolerance=self.tolerance,
+            time_limit=self.time_limit,
+            has_sample_weight=self.sample_weight is not None,
             backend=self.backend,
             seed=self.seed,
             has_calipers=self.caliper is not None or bool(self.column_calipers),
@@ -67,8 +76,22 @@ class Settings(Roles):
             return OwnColumns(self.score_columns)
         return SCORES.resolve(str(self.score))()
 
-    def check(self) -> None:
+    def checked(self) -> Self:
+        """With what the method implies."""
         matcher, scorer = self.matcher(), self.scorer()
+        if not (
+            isinstance(self.trim, Real | np.bool_)
+            and (0 <= float(self.trim) < 0.5 or self.trim == 1)
+        ):
+            raise NsmError(
+                "'trim' must be True, for common support, or the least propensity to keep, such "
+                f"as 0.05; not {self.trim!r}."
+            )
+        if self.time is not None and (self.exposure is not None or self.other_outcomes):
+            raise NsmError(
+                "'time' belongs to one event, so it cannot be combined with 'exposure' or "
+                "several outcomes."
+            )
         if self.seed >= 2**31 - 10:
             raise NsmError(f"'seed' is {self.seed}. Give one below two billion.")
         if self.order is not None:
@@ -88,12 +111,20 @@ class Settings(Roles):
         if scorer.is_constant and ("k" not in matcher.accepts or self.ties == "all"):
             clash = "ties='all'" if self.ties == "all" else f"method='{self.method}'"
             raise NsmError(f"score='{self.score}' cannot be combined with {clash}.")
+        implied: Json = dict(matcher.implies)
+        return replace(self, **implied)
 
     @property
     def chosen(self) -> Defaults:
         if self.defaults is None:
             raise RuntimeError("The defaults are chosen when the cohort is built.")
         return self.defaults
+
+    @property
+    def outcomes(self) -> list[Column]:
+        """Every outcome that was named, the negative controls included."""
+        own = [] if self.outcome is None else [self.outcome]
+        return [*own, *self.other_outcomes, *self.negative_controls]
 
     @property
     def design_columns(self) -> list[Column]:

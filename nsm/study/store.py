@@ -3,8 +3,10 @@
 import io
 import json
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import IO
 
 import numpy as np
 import pandas as pd
@@ -84,12 +86,18 @@ def save(path: StrPath, design: Design, record: Record, *, overwrite: bool) -> N
                 archive.writestr(f"{name}.npy", buffer.getbuffer())
 
 
-def load(path: StrPath) -> tuple[Design, Record]:
+def load(path: StrPath, file: StrPath | IO[bytes]) -> tuple[Design, Record]:
+    """``file`` is ``path``, or a part of it."""
+    with reading(path), zipfile.ZipFile(file) as archive:
+        header = json.loads(archive.read("match.json"))
+        check_format_version(header.get("format_version"), MATCH_FORMAT, path)
+        return _restore(archive, header)
+
+
+@contextmanager
+def reading(path: StrPath) -> Iterator[None]:
     try:
-        with zipfile.ZipFile(path) as archive:
-            header = json.loads(archive.read("match.json"))
-            check_format_version(header.get("format_version"), MATCH_FORMAT, path)
-            return _restore(archive, header)
+        yield
     except NsmError:
         raise
     except OSError as error:
@@ -134,7 +142,9 @@ def _restore(archive: zipfile.ZipFile, header: Json) -> tuple[Design, Record]:
         for number, block in enumerate(blocks)
     ]
     rows = Rows(kept, treated, blocks, side_by_side(parts))
-    cohort, defaults = ordered_cohort(table, rows, np.searchsorted(kept, positions), choose)
+    cohort, defaults = ordered_cohort(
+        table, settings, rows, np.searchsorted(kept, positions), choose
+    )
     folds, logit = array("folds") if "folds.npy" in archive.namelist() else None, array("logit")
     stored_matches: Json = {name: array(name) for name in _MATCH_ARRAYS}
     design = Design(

@@ -14,13 +14,15 @@ if TYPE_CHECKING:
     from wandb import Run
 
 _GROUPS = {
-    "effect": ("estimate", "se", "ci_low", "ci_high", "unadjusted"),
+    "effect": ("estimate", "se", "ci_low", "ci_high", "unadjusted", "hazard_ratio"),
     "balance": ("max_abs_smd_before", "max_abs_smd_after", "ess_treated", "ess_control"),
 }
 
 
 def headline_figures(summary: Json) -> dict[str, float]:
-    figures = {f"{group}/{key}": summary[key] for group, keys in _GROUPS.items() for key in keys}
+    figures = {
+        f"{group}/{key}": summary.get(key) for group, keys in _GROUPS.items() for key in keys
+    }
     return {key: value for key, value in figures.items() if value is not None}
 
 

@@ -107,7 +107,10 @@ class FittedNetwork:
                 f"trained on: {listing(lacking)}. {fix}"
             )
         role_of = dict.fromkeys(roles.exclude, "excluded")
-        role_of |= {name: f"the {role}" for role, name in roles.named.items()}
+        role_of |= {
+            name: f"the {role}" for role, name in roles.named.items() if role not in roles.ASIDE
+        }
+        role_of |= dict.fromkeys([*roles.other_outcomes, *roles.negative_controls], "an outcome")
         for name in filter(role_of.__contains__, needed):
             raise NsmError(
                 f"Column '{name}' is {role_of[name]}, but '{self.source}' was trained with it as "

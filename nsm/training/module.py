@@ -122,9 +122,17 @@ class PropensityModule(RefusesUnifiedTrainer, LightningModule):
             )
         self.net.n_training_rows = len(data.split().train)
         self.net.row_keys = None
-        if cohort.rows is not None:
-            self.net.row_keys = torch.zeros(cohort.rows.max() + 1, dtype=torch.long)
-            self.net.row_keys[cohort.rows] = torch.arange(len(cohort))
+        if cohort.cluster is not None and self.net.needs_outcome:
+            raise NsmError(
+                "A network that learns from the outcome cannot be combined with cluster, since its "
+                "folds would divide clusters. Use score='double'."
+            )
+        if cohort.rows is not None or cohort.cluster is not None:
+            keys = np.zeros(cohort.positions.max() + 1, np.int64)
+            keys[cohort.positions] = (
+                np.arange(len(cohort)) if cohort.cluster is None else cohort.cluster
+            )
+            self.net.row_keys = torch.from_numpy(keys)
         if fresh:
             self._adapt(data)
 

@@ -1,0 +1,124 @@
+"""Table 1: the groups before and after matching, by the original variables and their levels."""
+
+import numpy as np
+import pandas as pd
+
+from nsm.data.blocks.columns import Columns
+from nsm.data.column_codes import ColumnCode
+from nsm.diagnostics.moments import arms
+from nsm.inference.reduction import dense
+from nsm.report.content import ReportTable
+from nsm.report.formatting import ABSENT, number
+from nsm.report.publication import one_label
+from nsm.study.design import Design
+
+STAGES, GROUPS = ("before", "after"), ("Treated", "Controls")
+_COUNT, _MEAN, _DATE = "n (%)", "mean (SD)", "mean date (SD in days)"
+
+
+def table_one_figures(design: Design, balance: pd.DataFrame) -> pd.DataFrame:
+    """By variable, level and statistic: for each stage, each group's two figures and the SMD."""
+    cohort, n = design.cohort, len(design.cohort)
+    weights = {"before": cohort.sample_weight, "after": design.matches.weights}
+    groups = [group for stage in STAGES for group in arms(cohort.treatment, weights[stage], n)]
+    shares = np.zeros((4, n))
+    for row, group in zip(shares, groups, strict=True):
+        row[group.rows] = group.shares
+    sizes = np.array([len(group.rows) for group in groups])
+    rows: dict[tuple[str, str, str], list[float]] = {}
+
+    def add(
+        key: tuple[str, str, str], first: np.ndarray, second: np.ndarray, smd: np.ndarray
+    ) -> None:
+        pairs = np.column_stack([first, second]).reshape(2, 4)
+        rows[key] = np.column_stack([pairs, smd]).ravel().tolist()
+
+    add(("Units", "", "n"), sizes, np.full(4, np.nan), np.full(2, np.nan))
+    block, x = next(cohort.by_block())
+    smds, start = balance[["smd_before", "smd_after"]].to_numpy(), 0
+    for code in block.codes if isinstance(block, Columns) else ():
+        span, name = slice(start, start := start + len(code.names)), str(code.column)
+        part = dense(x[:, span])
+        is_missing = part[:, -1] if code.n_missing else np.zeros(n)
+        seen = shares * (1 - is_missing) if code.n_missing else shares
+        with np.errstate(invalid="ignore", divide="ignore"):
+            for level, values, smd in _levels(code, part, smds[span]):
+                add(
+                    (name, level, _COUNT),
+                    sizes * (seen @ values),
+                    100 * (seen @ values) / seen.sum(axis=1),
+                    smd,
+                )
+            if not _levels(code, part, smds[span]):
+                is_date = cohort.source.frame[code.column].dtype.kind == "M"
+                add(
+                    (name, "", _DATE if is_date else _MEAN),
+                    *_mean_and_sd(part[:, 0], seen),
+                    smds[span][0],
+                )
+        if code.n_missing:
+            add(
+                (name, "missing", _COUNT),
+                sizes * (shares @ is_missing),
+                100 * shares @ is_missing,
+                smds[span][-1],
+            )
+    index = pd.MultiIndex.from_tuples(rows, names=["variable", "level", "statistic"])
+    return pd.DataFrame(list(rows.values()), index)
+
+
+def _levels(
+    code: ColumnCode, part: np.ndarray, smds: np.ndarray
+) -> list[tuple[str, np.ndarray, np.ndarray]]:
+    """Each level, its indicator (n,) and its SMDs; none for a number other than 0 or 1."""
+    first = part[:, 0]
+    if code.levels is None:
+        is_binary = set(first[:50].tolist()) <= {0, 1} and ((first == 0) | (first == 1)).all()
+        return [("1", first, smds[0])] if is_binary else []
+    if len(code.levels) == 2:
+        return [(code.levels[0], 1 - first, -smds[0]), (code.levels[1], first, smds[0])]
+    return list(zip(code.levels, part.T, smds, strict=False))
+
+
+def _mean_and_sd(values: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Under each row of ``shares`` (m, n), with the variance for reliability weights."""
+    totals, centred = shares.sum(axis=1), values - values[0]
+    mean, square = shares @ centred / totals, shares @ centred**2 / totals
+    correction = 1 - np.einsum("ij,ij->i", shares, shares) / totals**2
+    return values[0] + mean, np.sqrt((square - mean**2).clip(0) / correction)
+
+
+def format_table_one(figures: pd.DataFrame) -> pd.DataFrame:
+    """As text, with a row for each variable and level."""
+    headings = [f"{what}, {stage}" for stage in STAGES for what in (*GROUPS, "SMD")]
+    rows = []
+    for statistic, values in zip(
+        figures.index.get_level_values("statistic"), figures.to_numpy(), strict=True
+    ):
+        spread = np.nan_to_num(values[[1, 3]]).max()
+        decimals = int(np.clip(2 - np.floor(np.log10(spread)), 0, 6)) if spread > 0 else 1
+        cells = [statistic]
+        for stage in values.reshape(2, 5):
+            cells += [_cell(statistic, stage[at], stage[at + 1], decimals) for at in (0, 2)]
+            cells.append("" if np.isnan(stage[4]) else number(stage[4], 3))
+        rows.append(cells)
+    return pd.DataFrame(rows, figures.index.droplevel("statistic"), ["statistic", *headings])
+
+
+def _cell(statistic: str, first: float, second: float, decimals: int) -> str:
+    if np.isnan(first):
+        return ABSENT
+    if statistic == _DATE:
+        return f"{np.datetime64(round(first), 'D')} ({number(second, 0)})"
+    if statistic == _MEAN:
+        return f"{number(first, decimals)} ({number(second, decimals)})"
+    count = number(first, int(abs(first - round(first)) > 1e-6))
+    return f"{count} ({number(second, 1)})" if statistic == _COUNT else count
+
+
+def table_one_section(table: pd.DataFrame) -> ReportTable:
+    caption = (
+        "Figures after matching are weighted, and counts are scaled to each group's matched rows. "
+        "Percentages and means are of the observed values."
+    )
+    return ReportTable("Table 1", one_label(table), caption)
