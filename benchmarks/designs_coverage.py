@@ -179,7 +179,8 @@ def main() -> None:
     parser.add_argument("groups", nargs="*", default=list(GROUPS), help=", ".join(GROUPS))
     parser.add_argument("--runs", type=int, default=300)
     parser.add_argument("--first-seed", type=int, default=1)
-    args, records = parser.parse_args(), []
+    args = parser.parse_args()
+    records: list[Result] = []
     warnings.simplefilter("ignore", nsm.NsmWarning)
     with progress("Simulating", args.runs) as advance:
         for seed in range(args.first_seed, args.first_seed + args.runs):

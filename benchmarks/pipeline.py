@@ -59,6 +59,26 @@ def study(score: str, rows: int, stopwatch: Stopwatch, *, report: bool = False) 
     require(not report or abs(effect.estimate - 2) <= 0.03, "the estimate is within 0.03")
 
 
+def design(method: str, rows: int, stopwatch: Stopwatch) -> None:
+    load_libraries(neural=True)
+    table = _table(rows)
+    with stopwatch:
+        m = nsm.match(table, treatment="treated", outcome="y", method=method)
+    require(abs(m.balance()["smd_after"]).max() < 0.1, "the covariates are balanced")
+
+
+def survival(rows: int, stopwatch: Stopwatch) -> None:
+    """Only the survival analysis is timed. The hazard ratio is 1."""
+    load_libraries(neural=True)
+    table, rng = _table(rows).drop(columns="y"), np.random.default_rng(0)
+    times = rng.exponential(np.exp(-0.5 * table["x0"])), rng.uniform(0, 3, rows)
+    table = table.assign(days=np.minimum(*times), died=times[0] < times[1])
+    m = nsm.match(table, treatment="treated", outcome="died", time="days")
+    with stopwatch:
+        found = m.survival(1)
+    require(abs(found.hazard_ratio - 1) < 0.05, "the hazard ratio is within 0.05")
+
+
 def sparse_study(rows: int, stopwatch: Stopwatch) -> None:
     load_libraries(neural=True)
     cohort = sparse_cohort(rows)
@@ -84,9 +104,16 @@ def save_trained_scores(path: Path, rows: int, stopwatch: Stopwatch) -> None:
 
 def cases() -> Iterator[Case]:
     against = partial(Case, rows=MILLION, baseline=logistic_and_kd_tree, scales=True)
-    yield against("nsm.match, neural score", partial(study, "neural"), ratio=8, peak_gb=2.5)
+    default = partial(study, "neural")
+    yield against("nsm.match, neural score", default, ratio=8, peak_gb=2.5)
     yield against("nsm.match, logistic score", partial(study, "logistic"), ratio=2)
     yield against("neural, effect and report", partial(study, "neural", report=True), ratio=20)
+    yield Case("survival, against matching", survival, MILLION, default, ratio=1, scales=True)
+    for method in ("subclass", "ipw", "overlap", "entropy", "full"):
+        ratio = 3 if method == "full" else 1.5
+        yield Case(
+            f"method {method}, against nearest", partial(design, method), MILLION, default, ratio
+        )
     yield Case(
         "20,000 sparse columns, effect and report", sparse_study, 100_000, peak_gb=2, scales=True
     )

@@ -37,6 +37,7 @@ def run_matches(plan: Plan, names: list[str], cells: list[tuple[int, int]]) -> I
                 if knows_effect(raw):
                     effect, more_seconds = _timed(_effect, matched, plan.methods[name].use)
                     metrics = _accuracy(effect, raw.true_att(rows)) | metrics
+                    metrics |= _among_matched(effect, raw, weights)
                     metrics["warned"] = bool(matched.warnings or effect.warnings)
                     metrics["seconds"] += more_seconds
                 yield from (Record(draw, seed, name, split, *item) for item in metrics.items())
@@ -71,6 +72,18 @@ def _accuracy(effect: "nsm.Effect", truth: float) -> dict[str, float]:
         "estimate": effect.estimate,
         "se": effect.se,
         "true_att": truth,
+    }
+
+
+def _among_matched(effect: "nsm.Effect", raw: Cohort, weights: np.ndarray) -> dict[str, float]:
+    """Against the effect among the units that the estimate describes, which may not be all."""
+    effects = np.asarray(raw.mu1) - np.asarray(raw.mu0)
+    truth = np.average(effects, weights=weights * (raw.treatment | (effect.estimand == "ato")))
+    covered = effect.ci_low <= truth <= effect.ci_high
+    return {
+        "matched_error": abs(effect.estimate - truth),
+        "matched_covered": bool(covered),
+        "n_units": effect.n_units,
     }
 
 

@@ -24,6 +24,11 @@ _ANALYST_METRICS = {
     "covered_or_warned": "covered or doubted",
     "seconds": "seconds",
 }
+_MATCHED_METRICS = {
+    "matched_error": "error among matched",
+    "matched_covered": "coverage among matched",
+    "n_units": "units",
+}
 _COMPETITION_FILE = "published/acic_competition.csv"
 _GROUP = ["method", "split", "metric"]
 
@@ -88,14 +93,20 @@ def _interval_table(plan: Plan, runs: pd.DataFrame, summary: dict, split: str) -
             summary = summary | summarise(theirs).to_dict("index")
             methods = ours + list(theirs["method"].unique())
             note += " Methods marked (ACIC) are from Dorie et al. (2019), on the same draws."
-    rows = {}
+    rows, shown = {}, _INTERVAL_METRICS | _ANALYST_METRICS
+    errors = [
+        [summary.get((name, split, metric), {}).get("mean") for name in ours]
+        for metric in ("att_error", "matched_error")
+    ]
+    if any(own is not None and abs(own - usual) > 1e-9 for usual, own in zip(*errors, strict=True)):
+        shown |= _MATCHED_METRICS
     for method in sorted(methods, key=lambda name: summary[name, split, "att_error"]["mean"]):
         error = summary[method, split, "att_error"]
         rows[method] = {"ATT error": _with_error(error)}
-        for metric, label in (_INTERVAL_METRICS | _ANALYST_METRICS).items():
+        for metric, label in shown.items():
             mean = summary.get((method, split, metric), {}).get("mean")
             is_share = metric.endswith(("covered", "warned"))
-            style = ".0%" if is_share else ".1f" if metric == "seconds" else ".3f"
+            style = ".0%" if is_share else ".1f" if metric in ("seconds", "n_units") else ".3f"
             rows[method][label] = "" if mean is None else format(mean, style)
         rows[method]["draws"] = str(error["draws"])
     title = f"{plan.title}: estimates and intervals, {SPLIT_LABELS[split]}"

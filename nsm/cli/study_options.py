@@ -132,7 +132,12 @@ def add_study_arguments(parser: argparse.ArgumentParser) -> None:
     add("--order", choices=ORDERS, help="who chooses first, without replacement")
     add("--bins", type=int, metavar="N", help="bins for each column, with --method cem")
     add("--subclasses", type=int, metavar="N", help="with --method subclass; default: 6")
-    add("--tolerance", type=float, metavar="SMD", help="with --method cardinality; default: 0.05")
+    add(
+        "--tolerance",
+        type=float,
+        metavar="SMD",
+        help="default: 0.05 for cardinality, 0 for entropy",
+    )
     add("--time-limit", type=float, metavar="SECONDS", help="for its search; default: 60")
     add("--backend", choices=("faiss", "kdtree", "approximate"), default="faiss")
     add("--defaults", type=mapping, metavar="MAP", help="overrides, such as '{steps: 800}'")

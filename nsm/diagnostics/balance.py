@@ -91,6 +91,15 @@ def standardised_differences(
     return _standardise(after[0].mean - after[1].mean, _denominator(before[0], before[1], estimand))
 
 
+def smd_scale(
+    x: Matrix, treated: ArrayLike, estimand: str, sample_weight: ArrayLike | None = None
+) -> np.ndarray:
+    """The denominators of `standardised_differences`, (D,)."""
+    x = as_matrix(x)
+    first, second = (moments(x, group) for group in arms(treated, sample_weight, x.shape[0]))
+    return _denominator(first, second, estimand)
+
+
 def mean_difference(x: Matrix, treated: ArrayLike, weights: ArrayLike | None) -> np.ndarray:
     """The weighted treated mean minus the weighted control mean, (D,)."""
     x = as_matrix(x)

@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, OptimizeResult, milp
 
+from nsm.diagnostics.balance import smd_scale
 from nsm.errors import NsmError, counted
 from nsm.matching.base import Matcher, MatchOptions, Units
 from nsm.matching.matches import Matches
@@ -90,16 +91,12 @@ class Cardinality(Matcher):
 
 def _standardised(x: np.ndarray, focal: np.ndarray) -> np.ndarray:
     """In the units of the balance table's SMD."""
-    is_binary = ((x == 0) | (x == 1)).all(axis=0)
-    own, other = (
-        np.where(is_binary, part.var(axis=0), part.var(axis=0, ddof=int(len(part) > 1)))
-        * (np.ptp(part, axis=0) > 0)
-        for part in (x[focal], x[~focal])
-    )
-    sd = np.sqrt(np.where(own > 0, own, other / 2))
-    # Each group is constant in such a column, so a difference can never be balanced.
-    return np.where(np.ptp(x, axis=0) > 0, x - x[focal].mean(axis=0), 0) / np.where(
-        sd > 0, sd, 1e-4 * np.ptp(x, axis=0).clip(1e-100)
+    sd, spread = smd_scale(x, focal, "att"), np.ptp(x, axis=0)
+    # Where each group is constant, a difference can never be balanced.
+    return (
+        (spread > 0)
+        * (x - x[focal].mean(axis=0))
+        / np.where(sd > 0, sd, 1e-4 * spread.clip(1e-100))
     )
 
 

@@ -21,20 +21,25 @@ def with_sample_weights(matches: Matches, units: Units, estimand: str) -> Matche
     own, treated = units.sample_weight, units.treated
     if own is None or not matches.weights.any():
         return matches
+    usual = np.full(len(own), np.nan)  # the mean sample weight of the rows like each
     if len(matches.unit):
         lent = np.bincount(matches.match, own[matches.unit] * matches.weight, len(own))
-        weights = own * (np.bincount(matches.unit, minlength=len(own)) > 0)
-        for group in FOCAL_GROUPS[estimand]:
-            pool = np.flatnonzero(units.eligible & (treated != group))
-            used = pool[lent[pool] > 0]
-            like = nearest(units.score[used], units.score[pool], k=min(_NEIGHBOURS, len(pool)))[1]
-            passed = lent[used] * own[used] / own[pool][like].mean(axis=1)
-            weights[used] += passed * lent[used].sum() / passed.sum()
+        is_focal = np.bincount(matches.unit, minlength=len(own)) > 0
     elif (matches.subclass >= 0).any():
-        sets = matches.subclass + 1
-        totals = np.bincount(2 * sets + treated, own, 2 * sets.max() + 2).reshape(-1, 2)
-        target = totals[:, list(map(int, FOCAL_GROUPS[estimand]))].sum(axis=1)
-        weights = (sets > 0) * own * target[sets] / totals[sets, treated.astype(int)]
+        is_focal = (matches.subclass >= 0) & np.isin(treated, FOCAL_GROUPS[estimand])
+        side = 2 * (matches.subclass + 1) + treated
+        sizes = np.bincount(side)[side]
+        lent = np.bincount(side, own * is_focal, side.max() + 2)[side ^ 1] / sizes
+        usual = np.where(sizes >= _NEIGHBOURS, np.bincount(side, own)[side] / sizes, np.nan)
     else:
         return matches  # a method that makes plain weights has used them itself
+    weights = own * is_focal
+    for group in FOCAL_GROUPS[estimand]:
+        pool = np.flatnonzero(units.eligible & (treated != group))
+        used = pool[lent[pool] > 0]
+        if len(few := used[np.isnan(usual[used])]):
+            like = nearest(units.score[few], units.score[pool], k=min(_NEIGHBOURS, len(pool)))[1]
+            usual[few] = own[pool][like].mean(axis=1)
+        passed = lent[used] * own[used] / usual[used]
+        weights[used] += passed * lent[used].sum() / passed.sum()
     return replace(matches, weights=scale_weights(weights, treated))

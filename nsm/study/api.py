@@ -120,7 +120,7 @@ def match(
         sample_weight: Survey weights, so that the effect is the population's.
         negative_controls: Outcomes on which treatment can have no effect.
         subclasses: For ``subclass``, how many; by default 6.
-        tolerance: For ``cardinality``, the largest SMD; by default 0.05.
+        tolerance: For ``cardinality``, the largest SMD, by default 0.05; for ``entropy``, 0.
         time_limit: For ``cardinality``, the seconds that its search may take; by default 60.
         drop_missing: Drop the rows that lack the treatment or the outcome.
         column_names: For an array or a sparse matrix; by default ``x0``, ``x1`` and so on.

@@ -208,7 +208,7 @@ class Assessment:
         if left.any():
             reasons.append(f"{left.sum():,} {s.matcher().why_unmatched()}")
         total, noun = int(design.is_focal.sum()), FOCAL_NOUNS[s.estimand]
-        advice = ""
+        advice = self._why_beyond_caliper(np.flatnonzero(left)) if left.sum() > 0.05 * total else ""
         if not s.replace and total > len(treated) - total:
             other = "atc" if s.estimand == "att" else "att"
             advice = (
@@ -220,6 +220,24 @@ class Assessment:
             f"{'; '.join(reasons)}. The estimand has changed: it is now the effect among the "
             f"{counted(total - int(dropped.sum()), f'matched {noun}')}, not the "
             f"{s.estimand.upper()} of the whole sample.{advice}"
+        )
+
+    def _why_beyond_caliper(self, dropped: np.ndarray) -> str:
+        """Overfitting would not carry over to a network that never saw these rows."""
+        held_out, s = self._design.scores.held_out_logit, self._settings
+        if held_out is None or s.caliper is None or s.estimand == "ate":
+            return ""
+        chance = float(np.median(expit(held_out(dropped) * (1 if s.estimand == "att" else -1))))
+        seen = (
+            f"A network that never saw them gives them a median {chance:.0%} chance of being in "
+            "their own group"
+        )
+        if chance < 0.5:
+            return f" {seen}, so the score or the caliper may be too strict. Try a wider one."
+        return (
+            f" {seen}, so they outnumber their counterparts: this is a real lack of overlap, and "
+            "not overfitting. A logistic score may keep more, by missing what sets them apart. "
+            "Matching with replacement keeps more too."
         )
 
     def notes(self) -> list[str]:

@@ -45,6 +45,7 @@ def usual_designs(estimand: str, rows: int) -> dict[str, Json]:
         designs["1:1, caliper"] = {"replace": False, "caliper": 0.2}
         designs["1:1, caliper, logistic"] = {"replace": False, "caliper": 0.2, "score": "logistic"}
     designs |= {method: {"method": method} for method in ("full", "subclass", "ipw", "entropy")}
+    designs["entropy, within 0.05"] = {"method": "entropy", "tolerance": 0.05}
     if estimand != "ate" and rows <= _ROWS_FOR_CARDINALITY:
         designs["cardinality"] = {"method": "cardinality", "time_limit": 10}
     return designs | {"overlap": {"method": "overlap", "estimand": "ato"}}

@@ -206,3 +206,16 @@ def test_extreme_weights_are_warned_of(study):
     m = nsm.match(study.assign(p=p), "t", score_columns="p", method="ipw")
     assert any("extreme" in text and "1 control" in text and "trim=" in text for text in m.warnings)
     assert not nsm.match(study, "t", score="logistic", method="ipw").warnings
+
+
+@pytest.mark.parametrize("estimand", ["att", "ate"])
+def test_a_tolerance_lets_entropy_weights_pass_a_level_with_no_controls(estimand, study):
+    study["site"] = study["site"].mask(study.index == study["t"].idxmax(), "rare")
+    options = {"score": "logistic", "method": "entropy", "estimand": estimand}
+    with pytest.raises(nsm.NsmError, match=r"'site=rare'.*tolerance"):
+        nsm.match(study, "t", **options)
+    assert (
+        0.05
+        < nsm.match(study, "t", **options, tolerance=0.15).balance()["smd_after"].abs().max()
+        <= 0.15
+    )

@@ -151,7 +151,7 @@ def test_designs_share_one_training_and_never_read_the_outcome(cohort, monkeypat
     options = {"covariates": ["age", "bmi", "sbp"], "id": "id", "defaults": {"steps": 60}}
     designs = nsm.compare_designs(cohort.assign(y="unreadable"), "treated", "y", **options)
     table = designs.table
-    assert len(trained) == 1 and len(table) == 11
+    assert len(trained) == 1 and len(table) == 12
     usable = table.query("is_balanced and keeps_estimand")
     assert designs.best == usable["ess"].idxmax() and designs.best in designs.reason
     assert not table.loc["overlap", "keeps_estimand"] and designs.plot().axes

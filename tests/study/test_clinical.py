@@ -14,6 +14,7 @@ import nsm
 from nsm.cli.main import main
 from nsm.datamodules import TableDataModule
 from nsm.inference import crossfit
+from nsm.study import trials
 
 PLAIN = {"covariates": ["age", "bmi", "site"], "score": "logistic", "id": "id"}
 
@@ -341,3 +342,35 @@ def test_a_survey_gives_the_populations_effect_even_if_sampling_is_informative(o
     effect = m.effect(adjust="linear")
     assert abs(effect.estimate - 1 - x[t].mean()) < 3 * effect.se < 0.25
     assert m.balance().loc["x", "mean_treated_before"] == pytest.approx(x[t].mean(), abs=0.07)
+
+
+def test_a_real_lack_of_overlap_is_told_from_overfitting(data_dir):
+    table, after = (
+        nsm.read_table(data_dir / "studies/rotterdam.csv"),
+        ["rtime", "recur", "dtime", "death"],
+    )
+    m = nsm.match(
+        table, "hormon", id="pid", exclude=[*after, "rownames"], replace=False, caliper=0.2
+    )
+    assert any("real lack of overlap" in warning for warning in m.warnings)
+
+
+def test_the_score_is_chosen_under_the_design_that_was_asked_for(table, monkeypatch):
+    asked, usual = [], trials.match_units
+    monkeypatch.setattr(
+        trials,
+        "match_units",
+        lambda *given, **options: asked.append(options) or usual(*given, **options),
+    )
+    nsm.match(
+        table,
+        "treated",
+        covariates=["age", "bmi"],
+        replace=False,
+        caliper=0.2,
+        exact="site",
+        defaults={"steps": 30},
+    )
+    assert asked and all(
+        not o["replace"] and len(o["calipers"]) == 1 and o["strata"].max() for o in asked
+    )

@@ -54,7 +54,8 @@ def test_results_are_replaced_only_on_request_and_never_the_input(command, tmp_p
     assert "would replace the input" in capsys.readouterr().err
     assert command("--score", "pca", "--overwrite") == 0
     written = {path.name for path in (tmp_path / "out").iterdir()}
-    assert written == {"summary.json", "pairs.csv", "matched.csv", "balance.csv", "report.html"}
+    tables = {"pairs.csv", "matched.csv", "balance.csv", "table_one.xlsx", "table_one.tex"}
+    assert written == {"summary.json", "report.html", *tables}
 
 
 def test_a_clash_of_column_names_is_reported(command, cohort, tmp_path, capsys):
