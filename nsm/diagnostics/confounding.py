@@ -116,12 +116,19 @@ def remaining_bias(
 
 
 def confounding_warning(
-    findings: list[RemainingBias], se: float, *, removed: float = 0.0, locality: float = 0.0
+    findings: list[RemainingBias],
+    se: float,
+    *,
+    removed: float = 0.0,
+    locality: float = 0.0,
+    is_corrected: bool = True,
 ) -> str | None:
     """Warn of a bias that is beyond chance, and large beside the estimate's standard error.
 
     ``removed`` is the raw difference less the estimate. Where that is large, what is left of the
     bias is likely to have its sign, so less evidence is asked on that side and more on the other.
+    Without a correction, the standard error already allows for chance imbalance, so the bias must
+    be twice as large.
     """
     sure = ramp(abs(removed), 2 * se, 6 * se) if se > 0 else 0.0
 
@@ -130,7 +137,9 @@ def confounding_warning(
         if finding.bias * removed > 0:
             z = _LIKELY_Z + (_LOCAL_Z - _LIKELY_Z) * locality * (finding.probe == _NEIGHBOURS)
         critical = CRITICAL_Z + sure * (z - CRITICAL_Z)
-        return abs(finding.bias) > max(critical * finding.se, MIN_BIAS_IN_SES * se)
+        return abs(finding.bias) > max(
+            critical * finding.se, MIN_BIAS_IN_SES * se * (2 - is_corrected)
+        )
 
     clear = list(filter(is_clear, findings))
     if not clear:

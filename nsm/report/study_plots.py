@@ -46,13 +46,13 @@ def flow_plot(flow: Sequence[FlowStep]) -> Figure:
 
 
 def survival_plot(curves: pd.DataFrame, horizon: float, *, incidence: bool = False) -> Figure:
-    """Each group's curve with its pointwise band, and the numbers at risk below."""
+    """Each group's curve up to the horizon, with its band and the numbers at risk."""
     figure = Figure((WIDTH, 4.6), layout="constrained")
     panel, counts = figure.subplots(2, sharex=True, height_ratios=[6, 1])
     columns = (
         ["risk", "risk_ci_low", "risk_ci_high"] if incidence else ["survival", "ci_low", "ci_high"]
     )
-    end = curves["time"].max()
+    end, curves = horizon, curves[curves.groupby("group")["time"].shift(fill_value=0) < horizon]
     ticks = [tick for tick in MaxNLocator(7).tick_values(0, end) if 0 <= tick <= end]
     for row, ((_, curve), (_, colour)) in enumerate(
         zip(curves.groupby("group", sort=False), GROUPS, strict=True)
@@ -60,14 +60,15 @@ def survival_plot(curves: pd.DataFrame, horizon: float, *, incidence: bool = Fal
         shown = curve.iloc[
             np.unique(np.linspace(0, len(curve) - 1, _MOST_STEPS).round().astype(int))
         ]
-        times = np.r_[0, shown["time"]]
-        middle, low, high = (np.r_[float(not incidence), shown[column]] for column in columns)
+        shown = shown[shown["time"] <= end]
+        times = np.r_[0, shown["time"], end]
+        steps = (np.r_[float(not incidence), shown[column]] for column in columns)
+        middle, low, high = (np.append(values, values[-1]) for values in steps)
         panel.fill_between(times, low, high, step="post", color=colour, alpha=0.18, linewidth=0)
         panel.step(times, middle, where="post", color=colour, linewidth=1.4)
         at_risk = np.append(curve["at_risk"], 0)[np.searchsorted(curve["time"], ticks)]
         for tick, count in zip(ticks, at_risk, strict=True):
             counts.text(tick, row, number(count, 0), ha="center", va="center", size=8, color=colour)
-    panel.axvline(horizon, color="#444444", linestyle="--", linewidth=0.8, zorder=0)
     panel.set(xticks=ticks, xlim=(-0.04 * end, 1.04 * end))
     panel.tick_params(labelbottom=True)
     panel.yaxis.set_major_formatter(PercentFormatter(1))
@@ -126,7 +127,7 @@ def designs_plot(table: pd.DataFrame) -> Figure:
             color="white" if is_filled else colour,
         )
     panel.axhline(SMD_THRESHOLD, color="#444444", linestyle="--", linewidth=0.8, zorder=0)
-    panel.set(xlim=(0, None), ylim=(0, None))
+    panel.set(xlim=(0, None), ylim=(-0.04 * panel.get_ylim()[1], None))
     panel.set_ylabel("Largest absolute SMD", fontsize=9)
     tidy(panel, "Effective sample size")
     figure.legend(loc="outside right upper", frameon=False, fontsize=9, markerscale=0.6)

@@ -106,6 +106,15 @@ class ArmsMatch(Collection):
             )
         return found
 
+    def _notes(self) -> list[str]:
+        shared = [
+            note
+            for note in self._first.notes
+            if all(note in m.notes for m in self.matches.values())
+        ]
+        own = ((arm, note) for arm, match in self.matches.items() for note in match.notes)
+        return shared + [self._arms.about(arm, note) for arm, note in own if note not in shared]
+
     def _results(
         self, request: Request | None, options: Json
     ) -> tuple[pd.DataFrame | None, dict[str, Survival], list[str]]:
@@ -194,9 +203,7 @@ class ArmsMatch(Collection):
             balance=balance.set_axis([f"{name} ({arm})" for arm, name in balance.index]),
             blocks=[],
             warnings=[*self.warnings, *doubts],
-            notes=list(
-                dict.fromkeys(note for match in self.matches.values() for note in match.notes)
-            ),
+            notes=self._notes(),
             effects=rows,
             level=request.level if request else 0.95,
             flow=[],

@@ -167,6 +167,7 @@ class Estimation:
             main.se,
             removed=float(y[treated].mean() - y[~treated].mean()) - main.estimate,
             locality=self._design.scores.locality,
+            is_corrected=bool(estimator.fits),
         )
 
     def remaining_bias(self, estimator: Estimator) -> list[RemainingBias]:

@@ -184,8 +184,8 @@ class Findings:
                 else "Kaplan-Meier curves"
             )
             caption = (
-                f"{kind}. Bands are pointwise {100 * s.level:g}% intervals, and the dashed line is "
-                "the horizon. The test of proportional hazards gives "
+                f"{kind}. Bands are pointwise {100 * s.level:g}% intervals. The "
+                "test of proportional hazards gives "
                 f"p = {number(s.proportional_hazards_p, 3)}."
             )
             found["survival"] = ReportFigure(

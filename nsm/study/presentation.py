@@ -79,7 +79,7 @@ class Presentation:
         }
         return dict(plain(summary))
 
-    def plot(self, kind: str) -> "Figure":
+    def plot(self, kind: str, horizon: float | None = None) -> "Figure":
         check_choice(
             "plot", kind, ("love", "overlap", "score", "loadings", "flow", "survival", "forest")
         )
@@ -88,7 +88,7 @@ class Presentation:
         if kind == "flow":
             return report.flow_plot(narrative.flow(self.assessment.counts))
         if kind in ("survival", "forest"):
-            return findings_plot(self.findings(Request()), kind)
+            return findings_plot(self.findings(Request(horizon=horizon)), kind)
         if kind == "love":
             return report.love_plot(self.assessment.balance)
         if kind == "overlap":

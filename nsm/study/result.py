@@ -294,13 +294,13 @@ class Match:
         return self._presentation.summary(Request(outcome, adjust, level, population, horizon))
 
     @with_own_progress
-    def plot(self, kind: str = "love") -> "Figure":
+    def plot(self, kind: str = "love", *, horizon: float | None = None) -> "Figure":
         """A matplotlib figure.
 
         The kinds are ``love``, ``overlap``, ``score``, ``loadings``, ``flow``, ``survival`` and
-        ``forest``.
+        ``forest``. A ``horizon`` ends the survival curves.
         """
-        return self._presentation.plot(kind)
+        return self._presentation.plot(kind, horizon)
 
     @with_own_progress
     def report(

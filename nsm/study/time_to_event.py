@@ -46,10 +46,11 @@ def survival_of(
     )
     difference = Interval(found.risk_difference, found.risk_difference_se, np.nan, np.nan)
     stand_ins = _pseudo_values(data, found.horizon)
+    remaining = confounding(Estimator(stand_ins, {}, stand_ins, variance), difference)
     doubts = [
         leaks_warning(cohort, (status == 1) * 1.0, name),
         follow_up_warning(cohort, time, s.time),
-        confounding(Estimator(stand_ins, {}, stand_ins, variance), difference),
+        remaining and f"{remaining} These figures are for the risk difference.",
     ]
     warnings = (*filter(None, doubts), *found.warnings, *variance.doubts(data.weights))
     return replace(found, warnings=warnings)

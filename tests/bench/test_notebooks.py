@@ -19,9 +19,10 @@ def kernel(tmp_path_factory):
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_the_notebook_runs_and_shows_results(path, kernel):
+def test_the_notebook_runs_and_shows_results(path, kernel, request):
+    data = request.getfixturevalue("data_dir") if path.stem == "rhc" else ""
     notebook = nbformat.read(path, as_version=4)
-    notebook.cells.insert(0, nbformat.v4.new_code_cell("%reset -f"))
+    notebook.cells.insert(0, nbformat.v4.new_code_cell(f"%reset -f\n%env NSM_DATA_DIR={data}"))
     client = NotebookClient(notebook, km=kernel, timeout=300)
     try:
         client.execute()
