@@ -6,7 +6,7 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
-from benchmarks import pipeline, search, streaming, training
+from benchmarks import pipeline, search, start_up, streaming, text, training, wide_search
 from benchmarks.harness import measure, run
 
 
@@ -20,11 +20,14 @@ def main() -> None:
         trained = Path(folder, "trained.npz")
         cases = [
             *search.cases({"trained": trained}),
+            *wide_search.cases(),
             *pipeline.cases(),
+            *text.cases(),
+            *start_up.cases(),
             *training.cases(),
             *streaming.cases(),
         ]
-        chosen = [case for case in cases if any(text in case.name for text in options.only)]
+        chosen = [case for case in cases if any(part in case.name for part in options.only)]
         if not chosen:
             parser.error(f"no case's name holds any of {options.only}")
         if any(case.name.startswith("trained") for case in chosen):

@@ -58,6 +58,7 @@ class Case:
     Attributes:
         baseline: A job on the same rows. Cases that hold the same object share its measurement.
         ratio: The most time allowed, as a multiple of the baseline's.
+        seconds: The most time allowed, without a baseline.
         peak_gb: The most memory allowed.
         scales: Also run a tenth of the rows, and check how time and memory grow.
     """
@@ -69,6 +70,7 @@ class Case:
     ratio: float | None = None
     peak_gb: float | None = None
     scales: bool = False
+    seconds: float | None = None
 
 
 @dataclass(frozen=True)
@@ -137,7 +139,7 @@ def run(cases: Iterable[Case], *, size: float = 1.0, repeats: int = 1) -> bool:
 def _figures(case: Case, rows: int, measure: Callable[[Job, int], Stopwatch]) -> Iterator[Figure]:
     ours = measure(case.job, rows)
     if case.baseline is None:
-        yield Figure("seconds", ours.seconds, None, "")
+        yield Figure("seconds", ours.seconds, case.seconds, "")
     else:
         theirs = measure(case.baseline, rows)
         detail = f"{ours.seconds:.2f} s against {theirs.seconds:.2f} s"

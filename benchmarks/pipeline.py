@@ -17,6 +17,7 @@ from benchmarks.harness import Case, Stopwatch, require
 from nsm.data.simulate import interaction_cohort, sparse_cohort
 from nsm.defaults import Defaults, Shape
 from nsm.scores import ScoreContext
+from nsm.types import Json
 
 MILLION = 1_000_000
 
@@ -43,27 +44,39 @@ def logistic_and_kd_tree(rows: int, stopwatch: Stopwatch) -> None:
         cKDTree(logit[~treated, None]).query(logit[treated, None], workers=-1)
 
 
-def study(score: str, rows: int, stopwatch: Stopwatch, *, report: bool = False) -> None:
+def study(
+    score: str, rows: int, stopwatch: Stopwatch, *, effect: bool = False, report: bool = False
+) -> None:
     load_libraries(neural=score == "neural")
     table = _table(rows)
     with tempfile.TemporaryDirectory() as folder, stopwatch:
         m = nsm.match(table, treatment="treated", outcome="y", score=score)
+        found = m.effect() if effect else None
         if report:
-            effect = m.effect()
             m.report(Path(folder, "report.html"))
     y, pairs = table["y"].to_numpy(), m.pairs
     error = np.average(y[pairs["unit"]] - y[pairs["match"]], weights=pairs["weight"]) - 2
     print(f"  unadjusted error at {rows:,} rows: {error:.3f}", flush=True)
     require(pairs["unit"].nunique() == table["treated"].sum(), "every treated unit is matched")
     require(score != "neural" or abs(error) <= 0.05, "the unadjusted error is within 0.05")
-    require(not report or abs(effect.estimate - 2) <= 0.03, "the estimate is within 0.03")
+    if found:
+        ratio = found.se / efficient_error(rows)
+        print(f"  standard error over the efficient one: {ratio:.3f}", flush=True)
+        require(abs(found.estimate - 2) <= 0.03, "the estimate is within 0.03")
+        require(ratio <= 1.15, "the standard error is at most 1.15 times the efficient one")
 
 
-def design(method: str, rows: int, stopwatch: Stopwatch) -> None:
+def efficient_error(rows: int) -> float:
+    """Hahn's (1998) bound for the ATT, with a constant effect and unit noise."""
+    e = np.asarray(interaction_cohort(rows).propensity)
+    return float(np.sqrt(np.mean(e + e**2 / (1 - e)) / rows) / e.mean())
+
+
+def design(options: Json, rows: int, stopwatch: Stopwatch) -> None:
     load_libraries(neural=True)
     table = _table(rows)
     with stopwatch:
-        m = nsm.match(table, treatment="treated", outcome="y", method=method)
+        m = nsm.match(table, treatment="treated", outcome="y", **options)
     require(abs(m.balance()["smd_after"]).max() < 0.1, "the covariates are balanced")
 
 
@@ -105,14 +118,21 @@ def save_trained_scores(path: Path, rows: int, stopwatch: Stopwatch) -> None:
 def cases() -> Iterator[Case]:
     against = partial(Case, rows=MILLION, baseline=logistic_and_kd_tree, scales=True)
     default = partial(study, "neural")
-    yield against("nsm.match, neural score", default, ratio=8, peak_gb=2.5)
+    yield against("nsm.match, neural score", default, ratio=5, peak_gb=2.5)
     yield against("nsm.match, logistic score", partial(study, "logistic"), ratio=2)
-    yield against("neural, effect and report", partial(study, "neural", report=True), ratio=20)
+    yield against("neural, with its effect", partial(default, effect=True), ratio=11)
+    yield against("neural, effect and report", partial(default, effect=True, report=True), ratio=12)
+    pairs = partial(design, {"replace": False, "caliper": 0.2})
+    yield Case("1:1 with a caliper, against the default", pairs, MILLION, default, ratio=1.3)
     yield Case("survival, against matching", survival, MILLION, default, ratio=1, scales=True)
     for method in ("subclass", "ipw", "overlap", "entropy", "full"):
         ratio = 3 if method == "full" else 1.5
         yield Case(
-            f"method {method}, against nearest", partial(design, method), MILLION, default, ratio
+            f"method {method}, against nearest",
+            partial(design, {"method": method}),
+            MILLION,
+            default,
+            ratio,
         )
     yield Case(
         "20,000 sparse columns, effect and report", sparse_study, 100_000, peak_gb=2, scales=True

@@ -1,6 +1,6 @@
 """Search and matching against SciPy's KD-tree."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -12,10 +12,9 @@ from scipy.special import logit as logit_of
 
 from benchmarks.harness import Case, Stopwatch, require
 from nsm.data.simulate import interaction_cohort
-from nsm.matching import Caliper, Matches, match_units, measure_recall, nearest
+from nsm.matching import Caliper, Matches, match_units, nearest
 
 MILLION = 1_000_000
-_CHECKED_UNITS = 60
 
 
 class Scores(NamedTuple):
@@ -78,18 +77,6 @@ def exact_search(source: Source, rows: int, stopwatch: Stopwatch) -> None:
     require(np.allclose(found, truth, rtol=1e-11, atol=0), "every neighbour is the nearest")
 
 
-def wide_search(backend: str, rows: int, stopwatch: Stopwatch) -> None:
-    """100 columns whose variances fall off like those of an embedding."""
-    score, _, treated = cohort_scores(rows, columns=100)
-    score /= np.arange(1, 101)
-    queries, pool = score[treated], score[~treated]
-    with stopwatch:
-        distances, _ = nearest(queries, pool, backend=backend)
-    recall = measure_recall(queries, pool, distances)
-    print(f"  recall with backend='{backend}': {recall:.3f}", flush=True)
-    require(recall >= (0.9 if backend == "approximate" else 1), "the recall is high enough")
-
-
 def match(
     source: Source,
     rows: int,
@@ -116,19 +103,21 @@ def match(
             calipers=calipers,
             strata=strata,
         )
-    _check_turns(matches, score, treated, None if replace else order, calipers, strata)
+    share = check_turns(matches, score, treated, None if replace else order, calipers, strata)
+    require(share == 1, "each unit has the nearest control")
 
 
-def _check_turns(
+def check_turns(
     matches: Matches,
     score: np.ndarray,
     treated: np.ndarray,
     order: np.ndarray | None,
-    calipers: list[Caliper],
-    strata: np.ndarray | None,
-) -> None:
-    """By brute force, for a sample: each unit got the nearest control that was left in its turn."""
-    rows = len(score)
+    calipers: Sequence[Caliper] = (),
+    strata: np.ndarray | None = None,
+    units: int = 60,
+) -> float:
+    """By brute force, the share of some units that got the nearest control left in their turn."""
+    rows, missed = len(score), 0
     match_of = np.full(rows, -1)
     match_of[matches.unit] = matches.match
     turn, taken_in_turn = np.zeros(rows), np.full(rows, np.inf)
@@ -136,7 +125,7 @@ def _check_turns(
         require(np.bincount(matches.match).max() == 1, "no control is used twice")
         turn[np.argsort(order, kind="stable")] = np.arange(rows)
         taken_in_turn[matches.match] = turn[matches.unit]
-    for unit in np.random.default_rng(2).choice(np.flatnonzero(treated), _CHECKED_UNITS):
+    for unit in np.random.default_rng(2).choice(np.flatnonzero(treated), units):
         allowed = ~treated & (taken_in_turn >= turn[unit])
         if strata is not None:
             allowed &= strata == strata[unit]
@@ -149,7 +138,8 @@ def _check_turns(
         require(match_of[unit] >= 0 and allowed[match_of[unit]], f"unit {unit} has a valid match")
         least = np.linalg.norm(score[allowed] - score[unit], axis=1).min()
         given = np.linalg.norm(score[match_of[unit]] - score[unit])
-        require(given <= least * (1 + 1e-11), f"unit {unit} has the nearest control")
+        missed += int(given > least * (1 + 1e-11))
+    return 1 - missed / units
 
 
 def cases(saved: Mapping[str, Path] | None = None) -> Iterator[Case]:
@@ -181,8 +171,6 @@ def cases(saved: Mapping[str, Path] | None = None) -> Iterator[Case]:
     )
     job = partial(match, binary_scores, replace=False)
     yield Case("binary: without replacement", job, 3 * MILLION, scales=True)
-    approximate, exact = partial(wide_search, "approximate"), partial(wide_search, "faiss")
-    yield Case("wide: approximate against exact search", approximate, MILLION // 5, exact)
 
 
 def _constrained_cases(name: str, source: Source) -> Iterator[Case]:

@@ -1,4 +1,4 @@
-"""``nsm fit`` on a Parquet file whose covariates would not fit in the memory allowed."""
+"""``nsm fit`` and ``nsm match`` on a Parquet file whose covariates would not fit in the memory allowed."""
 
 import json
 import subprocess
@@ -14,7 +14,7 @@ from benchmarks.harness import Case, Stopwatch, require
 from nsm.data.simulate import interaction_cohort
 
 _ROWS_AT_ONCE = 100_000
-_FIT_AND_PRINT_PEAK = """
+_RUN_AND_PRINT_PEAK = """
 import sys
 from benchmarks.harness import peak_memory_gb
 from nsm.cli.main import main
@@ -37,6 +37,23 @@ def _write_cohort(path: Path, rows: int) -> None:
             writer.write_table(piece(start))
 
 
+def _run(arguments: list[str], stopwatch: Stopwatch) -> None:
+    command = [sys.executable, "-c", _RUN_AND_PRINT_PEAK, *arguments]
+    with stopwatch:
+        done = subprocess.run(command, capture_output=True, text=True)
+    require(done.returncode == 0, f"the command succeeds; it said {done.stderr[-500:]}")
+    stopwatch.peak_gb = float(done.stdout.split()[-1])
+
+
+def match_from_parquet(rows: int, stopwatch: Stopwatch) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        _write_cohort(path := Path(folder, "cohort.parquet"), rows)
+        _run(["match", str(path), "--treatment=t", "--outcome=y", f"--out={folder}"], stopwatch)
+        summary = json.loads(Path(folder, "summary.json").read_text())
+        require(Path(folder, "report.html").exists(), "there is a report")
+    require(abs(summary["estimate"] - 2) < 4 * summary["se"], "the estimate is near the truth")
+
+
 def fit_from_parquet(rows: int, stopwatch: Stopwatch) -> None:
     with tempfile.TemporaryDirectory() as folder:
         _write_cohort(Path(folder, "cohort.parquet"), rows)
@@ -50,12 +67,7 @@ def fit_from_parquet(rows: int, stopwatch: Stopwatch) -> None:
             "trainer.max_epochs": 1,
             "trainer.default_root_dir": Path(folder, "runs"),
         }
-        arguments = [f"--{name}={value}" for name, value in options.items()]
-        command = [sys.executable, "-c", _FIT_AND_PRINT_PEAK, "fit", *arguments]
-        with stopwatch:
-            done = subprocess.run(command, capture_output=True, text=True)
-        require(done.returncode == 0, f"nsm fit succeeds; it said {done.stderr[-500:]}")
-        stopwatch.peak_gb = float(done.stdout.split()[-1])
+        _run(["fit", *(f"--{name}={value}" for name, value in options.items())], stopwatch)
         (run,) = Path(folder, "runs").iterdir()
         require(parquet.read_metadata(run / "scores.parquet").num_rows == rows, "all are scored")
         metrics = json.loads((run / "metrics.json").read_text())
@@ -65,3 +77,4 @@ def fit_from_parquet(rows: int, stopwatch: Stopwatch) -> None:
 
 def cases() -> Iterator[Case]:
     yield Case("nsm fit from Parquet, 50 columns", fit_from_parquet, 10_000_000, peak_gb=2)
+    yield Case("nsm match from Parquet, 50 columns", match_from_parquet, 10_000_000, peak_gb=2.5)
