@@ -1,4 +1,4 @@
-"""``nsm fit`` and ``nsm match`` on a Parquet file whose covariates would not fit in the memory allowed."""
+"""``nsm fit`` and ``nsm match`` on a Parquet file that would not fit in the memory allowed."""
 
 import json
 import subprocess

@@ -58,8 +58,11 @@ def unscreened_products(pairs: int, rows: int) -> int:
 
 
 def matches_per_unit(rows: int, pool: int) -> int:
-    """More matches lower the variance. In a small pool they add bias, and in a huge study time."""
-    return max(1, min(10, pool // 40, 500_000 // rows))
+    """More matches lower the variance. In a small pool they add bias, and in a huge study time.
+
+    Four leave a standard error within about a tenth of the efficient one.
+    """
+    return max(1, min(10, pool // 40, max(4, 2_000_000 // rows)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,6 +76,7 @@ class Defaults:
         batch_size, steps: The network's training.
         linear_basis: Whether the network's first layer acts on the columns, without ramps.
         fewer_members: Whether it tries two penalties by two folds, in place of three by four.
+        score_width: The columns of the network's score, its logit included.
         score_components: The most principal components in a wide score; 0 allows none.
         distance_cost: The weight of the distance within pairs, in choosing the score.
         outcome_folds: The folds of the outcome model.
@@ -90,6 +94,7 @@ class Defaults:
     steps: int
     linear_basis: bool
     fewer_members: bool
+    score_width: int = 5
     score_components: int
     distance_cost: float = 1.0
     outcome_folds: int
@@ -107,6 +112,8 @@ class Defaults:
         events_per_column = min(n_treated, rows - n_treated) / columns
         many_rows = ramp(rows, 20_000, 40_000)
         huge = rows > 50_000 and pool > 10_000
+        # Comparing 3e11 values takes about ten seconds.
+        components = min(256, int(3e11 / max(1, n_treated * (rows - n_treated))))
         return cls(
             raw_counts=raw_counts(shape),
             sparse=is_sparse(shape),
@@ -115,8 +122,8 @@ class Defaults:
             steps=round(400 + 100 * many_rows),
             linear_basis=has_linear_basis(shape),
             fewer_members=rows > max(20_000, 500 * columns),
-            # Comparing 3e11 values takes about ten seconds.
-            score_components=min(256, int(3e11 / max(1, n_treated * (rows - n_treated)))),
+            score_width=5 - int(2 * ramp(rows, 200_000, 500_000)),
+            score_components=components if components >= 4 else 0,
             outcome_folds=2 if huge else 5,
             outcome_averaging=not huge,
             outcome_screening=columns > 300,

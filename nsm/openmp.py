@@ -18,8 +18,9 @@ def set_safe_defaults() -> None:
 
 
 def lightgbm_threads(*, parallel: bool) -> int:
-    """LightGBM's ``num_threads``, in which 0 means all."""
-    return 0 if parallel and sys.platform != "darwin" else 1
+    from nsm.threads import thread_count
+
+    return thread_count() if parallel and sys.platform != "darwin" else 1
 
 
 def import_lightgbm() -> ModuleType:

@@ -1,12 +1,10 @@
 """Progress bars for long work. They go to standard error and never into results."""
 
+import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-
-from rich.console import Console
-from rich.progress import Progress
 
 _silent: ContextVar[bool] = ContextVar("silent", default=False)
 _SHOW_AFTER_SECONDS = 0.5
@@ -27,6 +25,12 @@ def is_silenced() -> bool:
     return _silent.get()
 
 
+def notice(text: str) -> None:
+    """Say at once what long work is starting."""
+    if not _silent.get():
+        print(text, file=sys.stderr, flush=True)
+
+
 @contextmanager
 def progress(description: str, total: float) -> Iterator[Callable[[float], None]]:
     """Yield ``advance(amount)``. Only the outermost bar shows, and only if the work is slow.
@@ -36,6 +40,9 @@ def progress(description: str, total: float) -> Iterator[Callable[[float], None]
     if _silent.get():
         yield lambda amount: None
         return
+    from rich.console import Console
+    from rich.progress import Progress
+
     console = Console(stderr=True)
     bar = Progress(console=console, transient=True)
     task = bar.add_task(description, total=total)

@@ -1,11 +1,13 @@
 """``nsm match``: a whole study from a file."""
 
 import argparse
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from nsm.cli.study_options import add_output_arguments, add_study_arguments, parse, read_study
 from nsm.errors import NsmError, recorded_warnings
+from nsm.progress import notice
 
 if TYPE_CHECKING:
     from nsm.study.collection import Collection
@@ -13,6 +15,7 @@ if TYPE_CHECKING:
     from nsm.types import Json
 
 _EFFECT_OPTIONS = ("adjust", "level", "population", "horizon", "multiplicity", "subgroups")
+_CELLS_ON_DISK = 50_000_000
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -44,6 +47,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     add = add_output_arguments(parser).add_argument
     add("--save", action="store_true", help="also write match.nsm, for nsm.load")
+    add("--scratch-dir", metavar="DIR", help="keep large working arrays here, not in memory")
     add("--wandb", action="store_true", help="log the effect, the balance and the report to W&B")
     return parser
 
@@ -54,6 +58,25 @@ def main(argv: list[str]) -> None:
         name: getattr(args, name) for name in _EFFECT_OPTIONS if getattr(args, name) is not None
     }
     _check(args, effect_options)
+    notice(f"Reading {args.file}")
+    with _working_space(args):
+        _run(args, effect_options)
+
+
+def _working_space(args: argparse.Namespace) -> AbstractContextManager[None]:
+    """The disk for a large Parquet file, by default that of the results; otherwise memory."""
+    from nsm.scratch import scratch_space
+    from nsm.tables.typed_formats import parquet_cells
+
+    if args.scratch_dir is not None and not Path(args.scratch_dir).is_dir():
+        raise NsmError(f"There is no folder '{args.scratch_dir}' (--scratch-dir). Create it first.")
+    if args.scratch_dir is None and parquet_cells(Path(args.file).expanduser()) < _CELLS_ON_DISK:
+        return nullcontext()
+    folder = Path(args.scratch_dir or args.out).absolute()
+    return scratch_space(next(path for path in (folder, *folder.parents) if path.is_dir()))
+
+
+def _run(args: argparse.Namespace, effect_options: "Json") -> None:
     subgroups = effect_options.pop("subgroups", [])
 
     from nsm.data.roles import check_columns

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from nsm import scratch
 from nsm.data.blocks.base import Block, Terms
 from nsm.data.components import ColumnGroup, Components
 from nsm.data.encoding import Encoder, spans
@@ -16,6 +17,7 @@ from nsm.data.ordering import thinned
 from nsm.data.scaling import in_form
 from nsm.data.table import Table
 from nsm.errors import NsmError
+from nsm.threads import for_blocks
 from nsm.types import Column, Matrix
 
 _VALUES_PER_BLOCK = 2**22
@@ -106,7 +108,11 @@ class Cohort:
         x = self.encoder.scaling.apply(self.covariates, dtype)
         if self.varying is None or self.varying.all():
             return x
-        return x[:, self.varying] if sparse.issparse(x) else x.compress(self.varying, axis=1)
+        if sparse.issparse(x):
+            return x[:, self.varying]
+        varying, kept = self.varying, scratch.empty((len(self), int(self.varying.sum())), dtype)
+        for_blocks(lambda rows: np.copyto(kept[rows], x[rows].compress(varying, axis=1)), *x.shape)
+        return kept
 
     @cached_property
     def model_matrix(self) -> Matrix:

@@ -49,7 +49,7 @@ def order_by_content(x: Matrix, treated: np.ndarray, varying: np.ndarray) -> np.
 def thinned(groups: np.ndarray, size: int) -> np.ndarray:
     """About ``size`` rows, in order: the same share of each group, evenly spaced, never none."""
     share, parts = min(1.0, size / len(groups)), []
-    for group in np.unique(groups):
+    for group in (False, True) if groups.dtype == bool else np.unique(groups):
         rows = np.flatnonzero(groups == group)
         parts.append(rows[(np.arange(np.ceil(share * len(rows))) / share).astype(np.int64)])
     return np.sort(np.concatenate(parts))

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from nsm import scratch
 from nsm.defaults import Shape
 from nsm.threads import for_blocks, in_threads
 from nsm.types import Matrix
@@ -127,7 +128,7 @@ class Scaling:
             )
             centred.data /= self.scale[centred.indices]
             return centred.astype(dtype)
-        scaled: np.ndarray = np.empty(x.shape, dtype=dtype)
+        scaled = scratch.empty(x.shape, dtype)
 
         def scale(rows: slice) -> None:
             block = x[rows] - self.centre

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from nsm import scratch
 from nsm.data.column_codes import as_labels, as_numbers, one_spelling
 from nsm.data.events import Codes
 from nsm.data.frames import as_pandas
@@ -68,7 +69,7 @@ class Table:
         if isinstance(data, pd.DataFrame):
             if column_names is not None:
                 raise NsmError("column_names is for arrays. Rename the table's columns instead.")
-            frame = data.copy(deep=not _COPIES_ON_WRITE)
+            frame = data.copy(deep=not (_COPIES_ON_WRITE or scratch.is_active()))
             frame.attrs = {}  # pandas would copy them at every step
             labels, notes = data.attrs.get("value_labels"), as_list(data.attrs.get("nsm_notes"))
             return cls(frame, value_labels=labels if isinstance(labels, dict) else {}, notes=notes)
@@ -192,7 +193,7 @@ class Table:
             frame = self.frame[columns]
         else:
             frame = pd.DataFrame({name: self.column(name, "covariates") for name in columns})
-        return frame if len(rows) == len(frame) else frame.iloc[rows]
+        return frame if len(rows) == len(frame) else scratch.take_frame(frame, rows)
 
     def numbers(self, name: Column, role: str, rows: np.ndarray) -> np.ndarray:
         """The values in ``rows`` of a column that must be numbers or dates with none missing."""

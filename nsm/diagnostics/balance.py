@@ -1,6 +1,7 @@
 """Covariate balance before and after matching, by MatchIt's conventions."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -18,8 +19,11 @@ from nsm.diagnostics.moments import (
     weighted_sums,
 )
 from nsm.errors import NsmError, check_choice, counted
+from nsm.neighbors.arrays import run_starts
 from nsm.registry import ESTIMANDS
 from nsm.threads import in_threads
+
+_KS_BINS = 4096
 
 
 def balance_table(
@@ -43,7 +47,7 @@ def balance_table(
     check_choice("estimand", estimand, ESTIMANDS)
     samples = {"before": arms(treated, sample_weight, x.shape[0])}
     samples["after"] = arms(treated, weights, x.shape[0])
-    found = {when: (moments(x, pair[0]), moments(x, pair[1])) for when, pair in samples.items()}
+    found = {when: _of_each(x, pair) for when, pair in samples.items()}
     binary = found["before"][0].binary & found["before"][1].binary
     scale = _denominator(*found["before"], estimand)
 
@@ -84,10 +88,10 @@ def standardised_differences(
     """
     x = as_matrix(x)
     check_choice("estimand", estimand, ESTIMANDS)
-    before = [moments(x, group) for group in arms(treated, sample_weight, x.shape[0])]
+    before = _of_each(x, arms(treated, sample_weight, x.shape[0]))
     after = before
     if weights is not None:
-        after = [moments(x, group) for group in arms(treated, weights, x.shape[0])]
+        after = _of_each(x, arms(treated, weights, x.shape[0]))
     return _standardise(after[0].mean - after[1].mean, _denominator(before[0], before[1], estimand))
 
 
@@ -96,8 +100,7 @@ def smd_scale(
 ) -> np.ndarray:
     """The denominators of `standardised_differences`, (D,)."""
     x = as_matrix(x)
-    first, second = (moments(x, group) for group in arms(treated, sample_weight, x.shape[0]))
-    return _denominator(first, second, estimand)
+    return _denominator(*_of_each(x, arms(treated, sample_weight, x.shape[0])), estimand)
 
 
 def mean_difference(x: Matrix, treated: ArrayLike, weights: ArrayLike | None) -> np.ndarray:
@@ -121,6 +124,11 @@ def check_names(names: Sequence[str], x: Matrix) -> None:
         raise NsmError(
             f"Got {counted(len(names), 'name')} for {counted(x.shape[1], 'covariate column')}."
         )
+
+
+def _of_each(x: Matrix, groups: tuple[Group, Group]) -> tuple[Moments, Moments]:
+    treated, control = in_threads(partial(moments, x), groups)
+    return treated, control
 
 
 def _denominator(treated: Moments, control: Moments, estimand: str) -> np.ndarray:
@@ -148,33 +156,40 @@ def _largest_gap(values: np.ndarray, signed: np.ndarray) -> np.ndarray:
     return np.abs(gaps[:, ordered[1:] != ordered[:-1]]).max(axis=1, initial=0)
 
 
-def _unweighted_gap(first: np.ndarray, second: np.ndarray) -> float:
-    # Plain sorts are far quicker than an argsort, and the gap peaks at a step of either sample.
-    few, many = sorted((np.sort(first), np.sort(second)), key=len)
-    steps = np.flatnonzero(np.r_[True, few[1:] != few[:-1], True])
-    values, reached = few[steps[:-1]], steps / len(few)
-    ranks = np.searchsorted(many, values, "left")
-    below = ranks / len(many) - reached[:-1]
-    tied = many.take(ranks, mode="clip") == values
-    ranks[tied] = np.searchsorted(many, values[tied], "right")
-    above = ranks / len(many) - reached[1:]
-    return float(max(np.abs(below).max(), np.abs(above).max()))
+def _binned_gap(values: np.ndarray, bins: np.ndarray, signed: np.ndarray) -> float:
+    """A KS statistic that sorts only the bins in which the largest gap can lie.
+
+    ``bins`` (n,) ascend with the ``values``, and are even for controls and odd for the treated.
+    """
+    down, up = np.bincount(bins, signed, 2 * _KS_BINS).reshape(-1, 2).T
+    ends = np.cumsum(up + down)
+    reached = np.abs(ends).max()
+    is_open = np.maximum(ends - down, up - ends) > reached * (1 + 1e-12)
+    rows = np.flatnonzero(np.repeat(is_open, 2)[bins])
+    rows = rows[np.argsort(values[rows])]
+    gaps = np.cumsum(signed[rows]) + np.cumsum((up + down) * ~is_open)[bins[rows] // 2]
+    return float(np.abs(gaps[run_starts(values[rows][::-1])[::-1]]).max(initial=reached))
 
 
 def _dense_ks(
     x: np.ndarray, columns: np.ndarray, before: tuple[Group, Group], after: tuple[Group, Group]
 ) -> np.ndarray:
-    signed = signed_shares(after, len(x))
-    matched = np.flatnonzero(signed)
-    signed, is_even = signed[None, matched], not any(np.ptp(group.shares) for group in before)
+    signed = np.stack([signed_shares(pair, len(x)) for pair in (before, after)])
+    is_treated = (signed > 0).any(axis=0)
 
-    def of_column(column: int) -> tuple[float, float]:
-        values = np.ascontiguousarray(x[:, column])
-        if is_even:
-            first = _unweighted_gap(values[before[0].rows], values[before[1].rows])
-        else:
-            first = _largest_gap(values, signed_shares(before, len(x))[None])[0]
-        return first, _largest_gap(values[matched], signed)[0]
+    def of_column(column: int) -> np.ndarray:
+        values = np.ascontiguousarray(x[:, column], np.float64)
+        if len(values) < _KS_BINS:
+            return _largest_gap(values, signed)
+        sample = np.sort(values[:: len(values) // 1000])
+        low, high = sample[2], sample[-3]
+        place = values.clip(low, high)
+        place -= low
+        place *= (_KS_BINS - 1) / max(high - low, 1e-300)
+        bins = place.astype(np.intp)
+        bins += bins
+        bins += is_treated
+        return np.array([_binned_gap(values, bins, shares) for shares in signed])
 
     return np.array(list(in_threads(of_column, columns.tolist()))).reshape(-1, 2).T
 

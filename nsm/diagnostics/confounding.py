@@ -7,6 +7,7 @@ the residuals are noise.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from nsm.defaults import ramp
 from nsm.diagnostics import probes
 from nsm.errors import check_choice
 from nsm.registry import ESTIMANDS
+from nsm.threads import sharing_blas
 from nsm.types import Matrix
 
 # Each is a rate of 2% for each probe: two-sided, and split unevenly.
@@ -109,10 +111,12 @@ def remaining_bias(
         return probes.balance_summaries(side.x, side.gap, side.group)
 
     chosen = [("curves and products", _curves_and_products), ("boosted trees", trees)]
-    return [
-        *run(max_rows, *chosen, *[("sums of many columns", summaries)] * is_wide),
-        *run(max_rows_for_neighbours, (_NEIGHBOURS, neighbours)),
-    ]
+    chosen += [("sums of many columns", summaries)] * is_wide
+    runs = (
+        partial(run, max_rows, *chosen),
+        partial(run, max_rows_for_neighbours, (_NEIGHBOURS, neighbours)),
+    )
+    return [finding for found in sharing_blas(lambda each: each(), runs) for finding in found]
 
 
 def confounding_warning(

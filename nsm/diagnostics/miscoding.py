@@ -23,6 +23,8 @@ def far_off_values(values: np.ndarray, *, is_outcome: bool) -> list[float]:
     found = []
     for ordered, sizes in ((distinct, counts), (distinct[::-1], counts[::-1])):
         for cut in range(min(_MOST_CODES, len(distinct) - 2), 0, -1):
+            if sizes[:cut].max() < 3:
+                continue
             ends, rest, weights = ordered[:cut], ordered[cut:], sizes[cut:]
             mean = np.average(rest, weights=weights)
             sd = np.sqrt(np.average((rest - mean) ** 2, weights=weights))
@@ -39,12 +41,7 @@ def far_off_values(values: np.ndarray, *, is_outcome: bool) -> list[float]:
             is_small_count = (
                 len(distinct) < 20 and 0 < ends.min() < 10 and repeats < 0.01 * len(values)
             )
-            if (
-                is_far
-                and repeats >= 3
-                and sizes[:cut].sum() < len(values) / 2
-                and not is_small_count
-            ):
+            if is_far and sizes[:cut].sum() < len(values) / 2 and not is_small_count:
                 found += ends.tolist()
                 break
     return found

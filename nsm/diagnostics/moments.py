@@ -10,7 +10,7 @@ from scipy import sparse
 from nsm.errors import NsmError, counted
 from nsm.types import Matrix
 
-_CELLS_PER_CHUNK = 1 << 19
+_CELLS_PER_CHUNK = 1 << 17
 
 
 class Group(NamedTuple):

@@ -12,6 +12,8 @@ _CLIP_SDS = 5.0
 _MAX_RAMPS = 700
 _STRONGEST = 10  # covariates whose products are tried
 _SCREENED_PAIRS = 15
+_ROWS_PER_CHUNK = 2000
+_LEAST_EVIDENCE = 2.5  # chi-squared for each coefficient of a curve, where chance gives about 1
 
 
 def relevance_regression(
@@ -23,8 +25,12 @@ def relevance_regression(
     Returns the coefficients and the intercept.
     """
     rows, mean = len(y), features.mean(axis=0, dtype=np.float64)
-    centred, target = features - mean, y - y.mean()
-    gram, moment, total = centred.T @ centred, centred.T @ target, float(target @ target)
+    target, gram, moment = y - y.mean(), np.zeros((len(group), len(group))), np.zeros(len(group))
+    for start in range(0, rows, _ROWS_PER_CHUNK):
+        centred = features[start : start + _ROWS_PER_CHUNK] - mean
+        gram += centred.T @ centred
+        moment += target[start : start + _ROWS_PER_CHUNK] @ centred
+    total = float(target @ target)
     groups = group.max() + 1
     penalty = np.full(groups, max(0.1 * rows, 0.2 * len(group)))
     coefficients = np.zeros(len(group))
@@ -57,7 +63,8 @@ class _Ramps:
     group: np.ndarray  # a covariate's line and its bends are penalised apart
 
     @classmethod
-    def fit(cls, z: np.ndarray) -> "_Ramps":
+    def fit(cls, z: np.ndarray) -> tuple["_Ramps", np.ndarray]:
+        """Also gives the features of ``z``, (n, p)."""
         ordered = np.sort(z, axis=0)
         continuous = (np.diff(ordered, axis=0) > 0).sum(axis=0) > 1
         intervals = min(8, len(z) // 60, _MAX_RAMPS // max(1, continuous.sum()) - 2)
@@ -70,12 +77,13 @@ class _Ramps:
                 pieces += [(j, low, high, 2 * j + 1) for low, high in itertools.pairwise(knots)]
         column, low, high, group = map(np.array, zip(*pieces, strict=True))
         floor = 0.15 * np.minimum(high - low, 3)
-        return cls(
-            column, low, high, 1 / np.maximum(z[:, column].clip(low, high).std(0), floor), group
-        )
-
-    def features(self, z: np.ndarray) -> np.ndarray:
-        return z[:, self.column].clip(self.low, self.high) * self.scale
+        features, scale = np.empty((len(z), len(column)), order="F"), np.empty(len(column))
+        for p, feature in enumerate(features.T):
+            z[:, column[p]].clip(low[p], high[p], out=feature)
+            variance = feature @ feature / len(z) - (feature.sum() / len(z)) ** 2
+            scale[p] = 1 / np.sqrt(max(variance, floor[p] ** 2))
+            feature *= scale[p]
+        return cls(column, low, high, scale, group), features
 
     def curves(self, z: np.ndarray, coefficients: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """The fitted curve of each of ``columns``, without forming the features: (n, columns)."""
@@ -97,11 +105,12 @@ class AdditiveRegression:
     """A curve for each covariate; then, if asked, a refit with the most promising interactions.
 
     Smooth trends cost trees many splits and they cannot extend them, which is where a bias
-    correction needs its model most.
+    correction needs its model most. ``prune`` drops the bends that chance explains, which would
+    take most of the time in predicting many rows.
     """
 
-    def __init__(self, *, interactions: bool = True) -> None:
-        self.interactions = interactions
+    def __init__(self, *, interactions: bool = True, prune: bool = False) -> None:
+        self.interactions, self.prune = interactions, prune
 
     def fit(self, x: np.ndarray, y: np.ndarray) -> "AdditiveRegression":
         self._mean, sd = x.mean(axis=0, dtype=np.float64), x.std(axis=0, dtype=np.float64)
@@ -109,8 +118,10 @@ class AdditiveRegression:
         self._sd = np.where(sd > 0, np.maximum(sd, 0.2 * np.minimum(np.ptp(x, axis=0), 1)), np.inf)
         self._y_sd = float(y.std()) or 1.0
         z, y = self._standardise(x), y / self._y_sd
-        self._ramps = _Ramps.fit(z)
-        features, group = self._ramps.features(z), self._ramps.group
+        self._ramps, features = _Ramps.fit(z)
+        if self.prune:
+            features = self._pruned(features, y)
+        group = self._ramps.group
         self._first, self._intercept = relevance_regression(features, y, group, 4)
         self._main, self._on_products = self._first, np.zeros(0)
         if self.interactions and self._first.any():
@@ -126,8 +137,28 @@ class AdditiveRegression:
             self._main[kept], self._on_products = both[: len(kept)], both[len(kept) :]
         return self
 
+    def _pruned(self, features: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Keep every line, and the bends that explain what the lines and the others leave."""
+        ramps = self._ramps
+        kept = ramps.group % 2 == 0
+        for _ in range(2):  # strong curves hide weak ones, until they are fitted
+            chosen = features[:, kept]
+            slopes, intercept = relevance_regression(chosen, y, ramps.group[kept], 2)
+            residual = y - chosen @ slopes - intercept
+            for group in np.unique(ramps.group[~kept]):
+                own = np.flatnonzero(ramps.group == group)
+                bends = features[:, own[0] : own[-1] + 1]
+                mean, moment = bends.mean(axis=0), residual @ bends
+                gram = bends.T @ bends - len(y) * np.outer(mean, mean) + np.eye(len(own))
+                explained = moment @ np.linalg.solve(gram, moment)
+                kept[own] = explained > _LEAST_EVIDENCE * len(own) * residual.var()
+        self._ramps = _Ramps(*(values[kept] for values in vars(ramps).values()))
+        return features[:, kept]
+
     def _standardise(self, x: np.ndarray) -> np.ndarray:
-        return np.asfortranarray(((x - self._mean) / self._sd).clip(-_CLIP_SDS, _CLIP_SDS))
+        z = np.subtract(x, self._mean, order="F")
+        z /= self._sd
+        return z.clip(-_CLIP_SDS, _CLIP_SDS, out=z)
 
     def _choose_products(self, z: np.ndarray, residual: np.ndarray) -> None:
         curves = self._ramps.curves(z, self._first, np.arange(z.shape[1]))
@@ -164,15 +195,18 @@ class AdditiveRegression:
         return products
 
     def predict(self, x: np.ndarray) -> np.ndarray:
-        used = np.unique(self._ramps.column[self._main != 0])
+        ramps = self._ramps
+        curved = np.unique(ramps.column[(self._main != 0) & (ramps.group % 2 == 1)])
+        on_lines = self._main * ramps.scale * ~np.isin(ramps.column, curved)
+        slopes = np.bincount(ramps.column, on_lines, x.shape[1])
         wanted = self._on_products != 0
         prediction = np.full(len(x), self._intercept)
 
         def add(rows: slice) -> None:
             z = self._standardise(x[rows])
-            prediction[rows] += self._ramps.curves(z, self._main, used).sum(axis=1)
+            prediction[rows] += z @ slopes + ramps.curves(z, self._main, curved).sum(axis=1)
             if wanted.any():
                 prediction[rows] += self._products(z, wanted) @ self._on_products[wanted]
 
-        for_blocks(add, len(x), 8)
+        for_blocks(add, len(x), 20)
         return prediction * self._y_sd

@@ -6,14 +6,16 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import nnls
 
+from nsm import scratch
 from nsm.errors import NsmError
 from nsm.inference.learners import Learner, Rows
 from nsm.progress import progress
+from nsm.threads import sharing_blas
 from nsm.types import Matrix
 
 MIN_ROWS = 10
 _MAX_TRAINING_ROWS = 100_000
-_BLOCK = 100_000
+_BLOCK = 20_000
 
 
 @dataclass(frozen=True)
@@ -47,11 +49,13 @@ def cross_fit(
     folds: int = 5,
     averaging: bool = True,
     cluster: np.ndarray | None = None,
+    in_parallel: bool = False,
 ) -> OutcomeFit:
     """Learn ``y`` (n,) from the rows marked in ``group`` (n,).
 
     A row outside it gets the mean of all folds' predictions, or without ``averaging`` one fold's.
     A ``cluster`` (n,) is never divided, and its rows get the model that saw none of them.
+    ``in_parallel`` is for a learner that can run on several threads at once.
     """
     rng = np.random.default_rng([seed, 1])
     members, outside = rng.permutation(np.flatnonzero(group)), np.flatnonzero(~group)
@@ -70,22 +74,23 @@ def cross_fit(
         fold, outside = fold_of[cluster], outside[~np.isin(cluster[outside], seen)]
         if len(members) - np.bincount(fold[members]).max() < MIN_ROWS // 2:
             return OutcomeFit.constant(len(y), y[members].mean())
-    by_fold, own = [], []
+
+    def predictions_of(number: int) -> np.ndarray:
+        train = members[fold[members] != number][:_MAX_TRAINING_ROWS]
+        stopping = members[fold[members] == number][: _MAX_TRAINING_ROWS // 5]
+        predict = learner(Rows(x[train], y[train]), Rows(x[stopping], y[stopping]), seed + number)
+        rows = np.arange(len(y)) if averaging else np.flatnonzero(fold == number)
+        blocks = np.array_split(rows, 1 + len(rows) // _BLOCK)
+        return np.vstack([predict(x[block]) for block in blocks])
+
+    by_fold, own, each = [], [], sharing_blas if in_parallel else map
     with progress("Fitting the outcome model", folds) as advance:
-        for number in range(folds):
-            train = members[fold[members] != number][:_MAX_TRAINING_ROWS]
-            stopping = members[fold[members] == number][: _MAX_TRAINING_ROWS // 5]
-            predict = learner(
-                Rows(x[train], y[train]), Rows(x[stopping], y[stopping]), seed + number
-            )
-            rows = np.arange(len(y)) if averaging else np.flatnonzero(fold == number)
-            blocks = np.array_split(rows, 1 + len(rows) // _BLOCK)
-            predictions = np.vstack([predict(x[block]) for block in blocks])
-            own.append(predictions[fold[rows] == number])
+        for number, predictions in enumerate(each(predictions_of, range(folds))):
+            own.append(predictions[fold == number] if averaging else predictions)
             by_fold += [predictions] if averaging else []
             advance(1)
     width = min(part.shape[1] for part in own)
-    variants = np.empty((len(y), width))
+    variants = scratch.empty((len(y), width))
     for number, part in enumerate(own):
         variants[fold == number] = part[:, :width]
     stacked = np.array([part[:, :width] for part in by_fold]).reshape(-1, len(y), width)
@@ -96,7 +101,7 @@ def cross_fit(
     # A little of a poor learner lowers the squared error as shrinkage does, and adds its bias.
     shares = blend(variants[members], y[members]) ** 2
     shares /= shares.sum()
-    return OutcomeFit(variants @ shares, variants, shares, (stacked @ shares).T)
+    return OutcomeFit(scratch.spill(variants @ shares), variants, shares, (stacked @ shares).T)
 
 
 def blend(variants: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from nsm import scratch
 from nsm.data.ordering import thinned
 from nsm.defaults import Defaults
 from nsm.inference.additive import AdditiveRegression
@@ -15,11 +16,13 @@ from nsm.inference.learners import Predictor, Rows, linear
 from nsm.inference.projection_pursuit import ProjectionPursuit
 from nsm.inference.reduction import Whitening, dense, screening
 from nsm.inference.trees import fit_trees
+from nsm.threads import for_blocks
 from nsm.types import Matrix, is_csr
 
 _MAX_ROWS = 20_000  # for all but the trees and the ridge; training rows come shuffled
-_MAX_PURSUIT_VALUES = 4_000_000
-_WORTH_REFINING = 0.3  # the directions' share in a blend with the first learner
+_MAX_PURSUIT_ROWS, _MAX_PURSUIT_VALUES = 40_000, 4_000_000
+# The directions' share in a blend with the first learner.
+_WORTH_REFINING, _WORTH_REFINING_IF_HUGE = 0.3, 0.5
 
 
 def with_summaries(x: Matrix, logit: np.ndarray | None) -> tuple[Matrix, int]:
@@ -33,7 +36,10 @@ def with_summaries(x: Matrix, logit: np.ndarray | None) -> tuple[Matrix, int]:
     if not scaled:
         return x, 0
     extra = np.column_stack(scaled).astype(x.dtype)
-    joined = sparse.hstack([x, extra], format="csr") if is_csr(x) else np.hstack([x, extra])
+    if is_csr(x):
+        return sparse.hstack([x, extra], format="csr"), len(scaled)
+    joined = scratch.empty((len(x), x.shape[1] + len(scaled)), x.dtype)
+    for_blocks(lambda rows: np.concatenate([x[rows], extra[rows]], 1, joined[rows]), *x.shape)
     return joined, len(scaled)
 
 
@@ -67,7 +73,8 @@ class Ensemble:
     def additive(self, train: Rows, _: Rows, seed: int) -> Predictor:
         """Curves of single covariates alone: quick, for a model that need not be the best."""
         narrow = self._narrowing(train)
-        model = AdditiveRegression(interactions=False).fit(*train.head(_MAX_ROWS).map(narrow))
+        model = AdditiveRegression(interactions=False, prune=self.defaults.outcome_large)
+        model.fit(*train.head(_MAX_ROWS).map(narrow))
         return lambda x: model.predict(narrow(x))[:, None]
 
     def _narrowing(self, train: Rows) -> Callable[[Matrix], np.ndarray]:
@@ -80,10 +87,8 @@ class Ensemble:
     ) -> Predictor:
         """Trees that start from an additive regression."""
         train, stopping = train.map(columns), stopping.map(columns)
-        smooth, large = (
-            AdditiveRegression().fit(*train.head(_MAX_ROWS)),
-            self.defaults.outcome_large,
-        )
+        large = self.defaults.outcome_large
+        smooth = AdditiveRegression(prune=large).fit(*train.head(_MAX_ROWS))
         left = train.less(smooth.predict), stopping.less(smooth.predict)
         trees = fit_trees(*left, leaves=16 if large else 6, large=large, seed=seed)
 
@@ -112,7 +117,7 @@ class Ensemble:
     def _directions(self, rival: Predictor, train: Rows, stopping: Rows, seed: int) -> Predictor:
         """Projection pursuit and, if that holds its own, curves and trees on what it leaves."""
         whiten, centre, spread = self._whitening, train.y.mean(), train.y.std() or 1.0
-        most = _MAX_PURSUIT_VALUES // len(whiten.band)
+        most = min(_MAX_PURSUIT_ROWS, _MAX_PURSUIT_VALUES // len(whiten.band))
         (z, y), held_out = (
             (whiten(rows.x), (rows.y - centre) / spread)
             for rows in (train.head(most), stopping.head(most))
@@ -123,7 +128,8 @@ class Ensemble:
             return centre + spread * model.predict(whiten(x))
 
         x, y = stopping.head(_MAX_ROWS)
-        if blend(np.column_stack([pursuit(x), rival(x)]), y)[0] < _WORTH_REFINING:
+        least = _WORTH_REFINING if self.defaults.outcome_averaging else _WORTH_REFINING_IF_HUGE
+        if blend(np.column_stack([pursuit(x), rival(x)]), y)[0] < least:
             return pursuit
         train, stopping = train.less(pursuit), stopping.less(pursuit)
         narrow = self._narrowing(train)

@@ -61,15 +61,14 @@ class BatchGreedy:
 
     def __init__(self, index: Index, queries: Points) -> None:
         self._index, self._pool, self._queries = index, index.pool, queries
-        self._free = bytearray(b"\1") * (
-            len(self._pool.members) + 1
-        )  # by slot; see _Lists.single_slot
+        # By slot; see _Lists.single_slot.
+        self._free = bytearray(b"\1") * (len(self._pool.members) + 1)
         self._rows_left = self._pool.counts.copy()
         self.batch_size = min(256, index.batch_size)
         # A unit whose short list runs out is *contended*. This is how far down its list it has to
         # go for each contended unit ahead of it: 1 if they all want the same rows.
         self._contention = 0.1
-        self._all_contended = False
+        self._all_contended = index.scans_everything
 
     def take(self, units: np.ndarray, unit_seeds: np.ndarray) -> tuple[Candidates, int]:
         """Give the first units their nearest free rows. Also say how many were processed."""
@@ -135,7 +134,7 @@ class BatchGreedy:
 
     def _adapt(self, depth: np.ndarray, contended: np.ndarray, offered: int) -> None:
         served = len(depth)
-        self._all_contended = float(np.mean(depth >= _SHORT_LIST)) > 0.4
+        self._all_contended = self._index.scans_everything or (depth >= _SHORT_LIST).mean() > 0.4
         if len(contended) > _LONG_LIST:
             needed = (depth[contended] - _LONG_LIST / 2) / (np.arange(len(contended)) + _LONG_LIST)
             self._contention = float(np.clip(3 * np.quantile(needed, 0.9), 0, 1))

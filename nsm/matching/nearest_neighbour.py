@@ -11,6 +11,7 @@ from nsm.neighbors.backends import build_index
 from nsm.neighbors.candidates import Candidates
 from nsm.neighbors.points import Points
 from nsm.neighbors.pool import Limits, Pool
+from nsm.types import is_csr
 
 _MANY_DUPLICATES = 1000
 
@@ -31,10 +32,9 @@ class Nearest(PairMatcher):
                 "ties='all' cannot be combined with replace=False: one unit would use up all its "
                 "tied matches. Use ties='random', or match with replacement."
             )
-        if options.backend == "approximate" and (not options.replace or options.ties == "all"):
-            option = "ties='all'" if options.replace else "replace=False"
+        if options.backend == "approximate" and options.ties == "all":
             raise NsmError(
-                f"backend='approximate' cannot be combined with {option}, which needs exact "
+                "backend='approximate' cannot be combined with ties='all', which needs exact "
                 "neighbours. Use backend='faiss'."
             )
 
@@ -54,7 +54,9 @@ class Nearest(PairMatcher):
         pool = Pool(rows, seed=hash_seed(options.seed), limits=limits)
         if not options.replace:
             match_order = np.arange(len(queries)) if order is None else order_within(None, order)
-            return match_greedily(pool, queries, match_order, k, backend), [], None
+            found = match_greedily(pool, queries, match_order, k, backend)
+            is_exact = backend != "approximate" or is_csr(rows.score)
+            return found, [], None if is_exact else search.recall_in_turn(pool, queries, found)
         if options.ties == "random" and pool.max_duplicates > _MANY_DUPLICATES:
             found = search.match_among_duplicates(pool, rows, queries, k, backend)
         else:

@@ -26,9 +26,8 @@ class ScalarGreedy:
         own = self._queries.score[units, 0]
         values, rows_left = index.values.data, self._rows_left.data
         to_left, to_right = self._to_left.data, self._to_right.data
-        max_distance = min(
-            pool.max_distance, float(np.finfo(np.float64).max)
-        )  # a stratum's ends lie beyond
+        # A stratum's ends lie beyond.
+        max_distance = min(pool.max_distance, float(np.finfo(np.float64).max))
         draws = uniform(unit_seeds, 0).tolist()
         places, ranks = [], []
         for value, right, draw in zip(

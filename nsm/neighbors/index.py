@@ -19,6 +19,7 @@ class Index(ABC):
 
     batch_size = 16_384
     use_threads = False  # whether batches should run on several threads
+    scans_everything = False  # so that many neighbours cost no more than one
 
     def __init__(self, pool: Pool) -> None:
         self.pool = pool

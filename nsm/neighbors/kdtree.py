@@ -1,10 +1,11 @@
-"""Search with SciPy's KD-tree, for where FAISS cannot be loaded."""
+"""Search with SciPy's KD-tree: for two or three columns, or where FAISS cannot be loaded."""
 
 from collections.abc import Callable
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from nsm.neighbors.arrays import group_order
 from nsm.neighbors.candidates import Candidates
 from nsm.neighbors.index import Index, search_until_exact
 from nsm.neighbors.points import Points
@@ -18,8 +19,16 @@ class KDTreeIndex(Index):
 
     def __init__(self, pool: Pool, fallback: Callable[[], Index]) -> None:
         super().__init__(pool)
-        self._tree = KDTree(pool.points.score, balanced_tree=False)
+        self._tree = KDTree(pool.points.score, 32, balanced_tree=False, compact_nodes=False)
         self._fallback = fallback
+
+    def visiting_order(self, queries: Points) -> np.ndarray:
+        """By the cells of a grid on the first two columns."""
+        first, second = (
+            np.searchsorted(np.sort(column[:: len(column) // 255 + 1]), column)
+            for column in queries.score.T[:2]
+        )
+        return group_order(first // 2 << 8 | second)
 
     def search(self, queries: Points, k: int) -> Candidates:
         counts = [k + 1, k + 32]

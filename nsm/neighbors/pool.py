@@ -142,6 +142,10 @@ def group_identical(rows: Points) -> tuple[np.ndarray, np.ndarray]:
     If all rows differ, they keep their order. Rows are compared in full before they are merged,
     so a collision of fingerprints can only leave a group in two parts.
     """
+    if not is_csr(rows.score):  # rows that differ in a few columns need no more work
+        few = replace(rows, score=rows.score[:, :: rows.score.shape[1] // 3 + 1])
+        if run_starts(np.sort(_fingerprints(few))).all():
+            return np.arange(len(rows)), np.ones(len(rows), bool)
     fingerprint = _fingerprints(rows)
     order = group_order((fingerprint >> np.uint64(32)).astype(np.uint32))
     fingerprint = fingerprint[order]

@@ -13,7 +13,7 @@ from nsm.neighbors.backends import BACKENDS, build_index
 from nsm.neighbors.brute import BruteIndex
 from nsm.neighbors.candidates import TIED, Candidates
 from nsm.neighbors.index import Index
-from nsm.neighbors.points import Points, Score, as_score, take_rows
+from nsm.neighbors.points import Points, Score, as_score, squared_norms, take_rows
 from nsm.neighbors.pool import Limits, Pool, distinct_queries
 from nsm.neighbors.ties import TiedRows
 from nsm.progress import progress
@@ -91,6 +91,36 @@ def sampled_recall(pool: Pool, queries: Points, found: Candidates, k: int) -> fl
     farthest = np.full(len(queries), -np.inf)
     np.maximum.at(farthest, sample[exact.query], exact.distance)
     return float((found.distance <= farthest[found.query] * TIED).sum() / len(exact.query))
+
+
+def recall_in_turn(pool: Pool, queries: Points, found: Candidates) -> float:
+    """Of a sample of matches without replacement, the share that were the nearest row left.
+
+    ``found`` lists them in the order in which they were made.
+    """
+    if not len(found.query):
+        return 1.0
+    point_of = np.empty(len(pool.members), np.int64)
+    point_of[pool.members] = np.repeat(np.arange(len(pool)), pool.counts)
+    last_turn = np.zeros(len(pool), np.int64)
+    np.maximum.at(last_turn, point_of[found.point], np.arange(len(found.point)))
+    last_turn[pool.free] = len(found.point)
+    pool.free[:] = True
+    turns = np.random.default_rng(pool.seed).permutation(len(found.query))[:_RECALL_SAMPLE]
+    sample, given = queries.take(found.query[turns]), found.distance[turns] / TIED
+    centre = sample.score.mean(axis=0)
+    own, is_beaten = sample.score - centre, np.zeros(len(turns), bool)
+    for points in np.array_split(np.arange(len(pool)), len(pool) // 4096 + 1):
+        others = pool.points.score[points] - centre
+        table = squared_norms(others) - 2 * own @ others.T
+        query, column = np.nonzero(table < (given**2 - squared_norms(own))[:, None])
+        point = points[column]
+        rival = (last_turn[point] > turns[query]) & (
+            pool.points.strata[point] == sample.strata[query]
+        )
+        nearer = pool.measure(sample, query[rival], point[rival])
+        is_beaten[nearer.query[nearer.distance < given[nearer.query]]] = True
+    return float(1 - is_beaten.mean())
 
 
 def match_with_replacement(index: Index, queries: Points, k: int) -> Candidates:

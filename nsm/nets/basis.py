@@ -15,7 +15,7 @@ _CLIP_SDS = 5.0
 _MIN_SD = 0.15  # a floor, so that a rare category or a thin tail is not scaled to unit variance
 _COMPONENTS = 16
 _MAX_PRODUCTS = 32
-_ROWS_IN_CACHE = 512
+_ROWS_IN_CACHE = 2048
 
 
 def _is_wide(x: Tensor) -> bool:

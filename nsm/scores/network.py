@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 import torch
 
+from nsm import scratch
 from nsm.data.cohort import Cohort
 from nsm.data.datamodule import StudyDataModule
 from nsm.data.loaders import as_tensor
@@ -69,6 +70,7 @@ def train_network(cohort: Cohort, context: ScoreContext) -> ScoreNet:
     network, defaults = context.network, context.defaults
     if is_default_network(network):
         options: dict[str, object] = {"basis": "linear" if defaults.linear_basis else "ramps"}
+        options["score_width"] = defaults.score_width
         if defaults.fewer_members:
             options |= {"folds": 2, "penalties": (0.45, 1.0)}
         network = options | dict(network if isinstance(network, Mapping) else {})
@@ -80,9 +82,16 @@ def train_network(cohort: Cohort, context: ScoreContext) -> ScoreNet:
 
 def scores_of(net: ScoreNet, x: Matrix) -> tuple[np.ndarray, np.ndarray]:
     """The score (n, d) and the logit (n,), in float64. Equal rows of ``x`` get equal values."""
-    first, copy_of = np.unique(first_copies(x), return_inverse=True)
-    score, logit = embed(net, x if len(first) == x.shape[0] else x[first])
-    return score[copy_of].astype(np.float64), logit[copy_of].astype(np.float64)
+    first = first_copies(x)
+    is_first = first == np.arange(len(first))
+    if is_first.all():
+        score, logit = embed(net, x)
+    else:
+        copy_of = (np.cumsum(is_first) - 1)[first]
+        score, logit = (
+            part[copy_of] for part in embed(net, scratch.take(x, is_first.nonzero()[0]))
+        )
+    return scratch.spill(score.astype(np.float64)), scratch.spill(logit.astype(np.float64))
 
 
 @torch.no_grad()

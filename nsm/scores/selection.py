@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import expit
 
+from nsm import scratch
 from nsm.data.cohort import Cohort
 from nsm.data.ordering import thinned
 from nsm.diagnostics.moments import arms, signed_shares
@@ -54,9 +55,11 @@ class Selection:
 
     def values(self, cohort: Cohort, network: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """The score of ``rows``. ``network`` is (n, d), with the logit first."""
-        weight, logit = self.chosen.layer_weight, network[rows, :1]
+        weight, network = self.chosen.layer_weight, network.take(rows, axis=0)
+        logit = network[:, :1].copy()
         if weight is not None:
-            return np.hstack([logit, weight * network[rows, 1:]]) if weight else logit
+            network[:, 1:] *= weight
+            return network if weight else logit
         parts = []
         for chunk in np.array_split(rows, 1 + len(rows) // _ROWS_PER_CHUNK):
             z = self.fitted_on.projection(cohort.covariates[chunk])
@@ -65,7 +68,7 @@ class Selection:
         return wide[first_copies(cohort.model_matrix[rows])]
 
     def apply(self, cohort: Cohort, scores: Scores) -> Scores:
-        values = self.values(cohort, scores.score, np.arange(len(cohort)))
+        values = scratch.spill(self.values(cohort, scores.score, np.arange(len(cohort))))
         weight, what = self.chosen.layer_weight, "the network's logit alone"
         if weight is None:
             what = (
@@ -92,7 +95,8 @@ def select_score(
     unit noise. The true logit is taken to be the mix of the network's and the kernel model's.
     """
     treated, defaults = cohort.treatment, context.defaults
-    fitted, rows = thinned(treated, _KERNEL_ROWS), thinned(treated, _TRIAL_ROWS)
+    rows = thinned(treated, _TRIAL_ROWS)
+    fitted = thinned(treated, _KERNEL_ROWS) if defaults.score_components else rows
     landmarks = min(_MAX_LANDMARKS, len(fitted) // 2, int((_KERNEL_BUDGET / len(cohort)) ** 0.5))
     kernel = KernelLogit.fit(
         cohort.components(fitted),

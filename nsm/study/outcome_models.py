@@ -7,6 +7,7 @@ from typing import Any
 import joblib
 import numpy as np
 
+from nsm import scratch
 from nsm.data.cohort import Cohort
 from nsm.inference.crossfit import OutcomeFit, cross_fit
 from nsm.inference.ensemble import Ensemble, with_summaries
@@ -55,6 +56,7 @@ class OutcomeModels:
                 folds=chosen.outcome_folds,
                 averaging=chosen.outcome_averaging,
                 cluster=cohort.cluster,
+                in_parallel=isinstance(adjust, str) and adjust == "auto",
             )
             self._fits[key] = {
                 group: fit(x, y, cohort.treatment == group)
@@ -75,7 +77,7 @@ class OutcomeModels:
         rows = np.flatnonzero(self._cohort.treatment != group)
         gaps = (y - fit.prediction)[rows] * (-1 if group else 1)
         ensemble = self._ensemble(None)
-        x, everyone = ensemble.x[rows], np.ones(len(rows), bool)
+        x, everyone = scratch.take(ensemble.x, rows), np.ones(len(rows), bool)
         effects = np.zeros(len(y))
         chosen = self._settings.chosen
         effects[rows] = cross_fit(
@@ -87,5 +89,6 @@ class OutcomeModels:
             folds=min(3, chosen.outcome_folds),
             averaging=chosen.outcome_averaging,
             cluster=None if self._cohort.cluster is None else self._cohort.cluster[rows],
+            in_parallel=True,
         ).prediction
-        return effects
+        return scratch.spill(effects)

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.special import expit
 
-from nsm import report
+from nsm import report, scratch
 from nsm.data.roles import as_list
 from nsm.errors import NsmError
 from nsm.inference.sensitivity import GAMMAS, Sensitivity
@@ -123,7 +123,7 @@ class Match:
         if (matches.subclass >= 0).any():
             added["subclass"] = self._by_input_row(matches.subclass, -1)
         rows = np.flatnonzero(added["weights"])
-        matched = frame.iloc[rows].copy(deep=False)
+        matched = scratch.take_frame(frame, rows).copy(deep=False)
         for name, values in added.items():
             ours = name
             while ours in matched.columns:

@@ -5,7 +5,7 @@ import pandas as pd
 
 from nsm.data.blocks.columns import Columns
 from nsm.data.column_codes import ColumnCode
-from nsm.diagnostics.moments import arms
+from nsm.diagnostics.moments import arms, row_chunks
 from nsm.inference.reduction import dense
 from nsm.report.content import ReportTable
 from nsm.report.formatting import ABSENT, number
@@ -39,7 +39,7 @@ def table_one_figures(design: Design, balance: pd.DataFrame) -> pd.DataFrame:
     for code in block.codes if isinstance(block, Columns) else ():
         span, name = slice(start, start := start + len(code.names)), str(code.column)
         part = dense(x[:, span])
-        is_missing = part[:, -1] if code.n_missing else np.zeros(n)
+        is_missing = part[:, -1]  # if it has gaps
         seen = shares * (1 - is_missing) if code.n_missing else shares
         with np.errstate(invalid="ignore", divide="ignore"):
             for level, values, smd in _levels(code, part, smds[span]):
@@ -82,9 +82,12 @@ def _levels(
 
 def _mean_and_sd(values: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Under each row of ``shares`` (m, n), with the variance for reliability weights."""
-    totals, centred = shares.sum(axis=1), values - values[0]
-    mean, square = shares @ centred / totals, shares @ centred**2 / totals
-    correction = 1 - np.einsum("ij,ij->i", shares, shares) / totals**2
+    sums = np.zeros((4, len(shares)))
+    for chunk in row_chunks(len(values), 8):
+        part, centred = shares[:, chunk], values[chunk] - values[0]
+        sums[:3] += np.array([np.ones(len(centred)), centred, centred * centred]) @ part.T
+        sums[3] += np.einsum("ij,ij->i", part, part)
+    mean, square, correction = sums[1] / sums[0], sums[2] / sums[0], 1 - sums[3] / sums[0] ** 2
     return values[0] + mean, np.sqrt((square - mean**2).clip(0) / correction)
 
 

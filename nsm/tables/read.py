@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from nsm import scratch
 from nsm.errors import NsmError, NsmWarning, suggestion
 from nsm.storage import StrPath
 from nsm.tables.columns import TextColumn, as_text, holds_text, standardise
@@ -216,7 +217,7 @@ def _assemble(names: list[str], columns: list[pa.Array], is_used: NameTest) -> p
                 )
             name = f"{name} (column {number})"
         kept[name or f"column {number}"] = column
-    frame = pa.table(kept).to_pandas()
+    frame = _frame_on_scratch(kept) if scratch.is_active() else pa.table(kept).to_pandas()
     for name, column in kept.items():
         if column.type == pa.bool_() and column.null_count:
             frame[name] = frame[name].astype("boolean")
@@ -225,3 +226,13 @@ def _assemble(names: list[str], columns: list[pa.Array], is_used: NameTest) -> p
     ):
         frame.index = row_names
     return frame
+
+
+def _frame_on_scratch(columns: dict[str, pa.Array]) -> pd.DataFrame:
+    """Complete numbers stay where they are. pandas copies a column with gaps, to fill in NaN."""
+    values = {}
+    for name, column in columns.items():
+        series = column.to_pandas()
+        is_copy = column.null_count and series.dtype.kind == "f"
+        values[name] = scratch.spill(series.to_numpy()) if is_copy else series
+    return pd.DataFrame(values, copy=False)

@@ -4,10 +4,13 @@ import mmap
 from collections.abc import Callable
 from pathlib import Path
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from nsm import scratch
 from nsm.errors import NsmError
+from nsm.progress import progress
 from nsm.tables.labels import add_column
 from nsm.tables.options import ReaderOptions
 from nsm.tables.raw import RawTable, check_size
@@ -16,10 +19,19 @@ from nsm.tables.words import clean_name
 _XPORT_BLOCK = 80
 
 
+def parquet_cells(path: Path) -> int:
+    """Rows times columns; 0 for anything but a sound Parquet file."""
+    try:
+        found = pq.read_metadata(path) if path.is_file() else None
+    except (pa.ArrowException, OSError):
+        return 0
+    return found.num_rows * found.num_columns if found else 0
+
+
 def read_parquet(path: Path, options: ReaderOptions, is_text: Callable[[str], bool]) -> RawTable:
     with pq.ParquetFile(path) as file:
         check_size(file.metadata.num_rows, len(file.schema_arrow))
-        table = file.read()
+        table = _read_to_scratch(file) if scratch.is_active() else file.read()
     names, columns = table.column_names, table.columns
     if "__index_level_0__" in names:  # a pandas index without a name
         position = names.index("__index_level_0__")
@@ -34,6 +46,26 @@ def read_parquet(path: Path, options: ReaderOptions, is_text: Callable[[str], bo
                 names.insert(0, str(index["name"]))
                 columns.insert(0, pa.chunked_array([values], pa.int64()))
     return RawTable([clean_name(name) for name in names], columns)
+
+
+def _read_to_scratch(file: pq.ParquetFile) -> pa.Table:
+    columns = []
+    with progress("Reading", len(file.schema_arrow)) as advance:
+        for position, name in enumerate(names := file.schema_arrow.names):
+            among = [n for n, other in enumerate(names) if other == name]
+            column = file.read([name]).column(among.index(position))
+            if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
+                whole = column.combine_chunks()
+                buffers = [
+                    part and pa.py_buffer(scratch.spill(np.frombuffer(part, np.uint8)))
+                    for part in whole.buffers()
+                ]
+                moved = pa.Array.from_buffers(whole.type, len(whole), buffers, -1, whole.offset)
+                column = pa.chunked_array([moved])
+            columns.append(column)
+            pa.default_memory_pool().release_unused()
+            advance(1)
+    return pa.Table.from_arrays(columns, schema=file.schema_arrow)
 
 
 def read_labelled(path: Path, options: ReaderOptions, is_text: Callable[[str], bool]) -> RawTable:

@@ -8,6 +8,7 @@ from pyarrow import csv as arrow_csv
 
 from nsm.progress import progress
 from nsm.storage import StrPath, atomic_path
+from nsm.threads import in_threads, thread_count
 
 _FORMULA = r"^(\s*[=+\-@\x{ff1d}\x{ff0b}\x{ff0d}\x{ff20}]|[\t\r])"
 _NUMBER = r"^[+-](\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
@@ -21,15 +22,32 @@ def write_csv(frame: pd.DataFrame, path: StrPath, *, overwrite: bool = False) ->
     """
     with atomic_path(path, overwrite=overwrite) as scratch:
         names = _defuse(pa.array([str(name) for name in frame.columns], pa.string())).to_pylist()
-        table = pa.Table.from_arrays([_column(series) for _, series in frame.items()], names)
-        with (
-            scratch.open("wb") as file,
-            arrow_csv.CSVWriter(file, table.schema) as writer,
-            progress("Writing", len(table)) as advance,
-        ):
-            for batch in table.to_batches(max(1, _CELLS_PER_BATCH // max(1, len(names)))):
-                writer.write_batch(batch)
-                advance(len(batch))
+        step = max(1, _CELLS_PER_BATCH // max(1, len(names)))
+        # Numbers are converted a batch at a time. How a date is written depends on its column.
+        texts = {
+            position: _column(series)
+            for position, (_, series) in enumerate(frame.items())
+            if series.dtype.kind not in "iubf"
+        }
+
+        def as_csv(start: int) -> pa.Buffer:
+            columns = [
+                texts[at][start : start + step] if at in texts else _column(series)
+                for at, (_, series) in enumerate(frame.iloc[start : start + step].items())
+            ]
+            sink, options = (
+                pa.BufferOutputStream(),
+                arrow_csv.WriteOptions(include_header=not start),
+            )
+            arrow_csv.write_csv(pa.Table.from_arrays(columns, names), sink, options)
+            return sink.getvalue()
+
+        starts = range(0, max(1, len(frame)), step)
+        with scratch.open("wb") as file, progress("Writing", len(starts)) as advance:
+            for first in range(0, len(starts), thread_count()):
+                for text in in_threads(as_csv, starts[first : first + thread_count()]):
+                    file.write(text)
+                    advance(1)
 
 
 def _column(series: pd.Series) -> pa.Array:

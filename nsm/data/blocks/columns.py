@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from nsm import scratch
 from nsm.data.blocks.base import Block, Convert, Terms
 from nsm.data.column_codes import ColumnCode
 from nsm.data.roles import Roles, check_columns
@@ -45,7 +46,8 @@ class Columns(Block):
     ) -> tuple[Self, np.ndarray]:
         """Fit and apply. A table of complete numbers is copied only once."""
         floats = {np.dtype("float64"), np.dtype("float32")}
-        if set(frame.dtypes) <= floats and frame.size <= MAX_CELLS and not categorical:
+        is_plain = set(frame.dtypes) <= floats and not categorical
+        if is_plain and frame.size <= MAX_CELLS and not scratch.is_active():
             # One made from a row-major array is many times slower to read by column than by block.
             source, matrix = frame.to_numpy(), np.empty(frame.shape, order="F")
             for_blocks(lambda rows: np.copyto(matrix[rows], source[rows]), *frame.shape)
@@ -103,7 +105,7 @@ class Columns(Block):
                 f"The covariates expand to {len(frame):,} rows by {width:,} columns, over the "
                 f"limit of {MAX_CELLS:,} cells. Group rare categories, or pass a sparse matrix."
             )
-        matrix = np.empty((len(frame), width), order="F")
+        matrix = scratch.empty((len(frame), width), order="F")
         columns = (part for code in self.codes for part in code.apply(frame[code.column]))
         for position, column in enumerate(columns):
             matrix[:, position] = column
