@@ -79,6 +79,7 @@ class Defaults:
         score_width: The columns of the network's score, its logit included.
         score_components: The most principal components in a wide score; 0 allows none.
         distance_cost: The weight of the distance within pairs, in choosing the score.
+        least_gain: Without replacement, what a score must gain in trials to replace the logit.
         outcome_folds: The folds of the outcome model.
         outcome_averaging: Whether rows outside its group get the mean of all folds' predictions.
         outcome_screening: Whether it sees principal components and screened columns.
@@ -97,6 +98,7 @@ class Defaults:
     score_width: int = 5
     score_components: int
     distance_cost: float = 1.0
+    least_gain: float = 0.0
     outcome_folds: int
     outcome_averaging: bool
     outcome_screening: bool
@@ -124,6 +126,7 @@ class Defaults:
             fewer_members=rows > max(20_000, 500 * columns),
             score_width=5 - int(2 * ramp(rows, 200_000, 500_000)),
             score_components=components if components >= 4 else 0,
+            least_gain=0.1 * ramp(rows, 100_000, 300_000),
             outcome_folds=2 if huge else 5,
             outcome_averaging=not huge,
             outcome_screening=columns > 300,
@@ -142,7 +145,7 @@ class Defaults:
                 wanted = f"a whole number, {least} or more"
                 is_valid = is_number and isinstance(value, Integral) and int(value) >= least
             else:
-                most = 1 if name == "raw_counts" else 1e12
+                most = 1 if name in ("raw_counts", "least_gain") else 1e12
                 wanted = f"a number from 0 to {most:g}"
                 is_valid = is_number and isinstance(value, Real) and 0 <= float(value) <= most
             if not is_valid:

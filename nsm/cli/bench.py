@@ -3,6 +3,7 @@
 import argparse
 
 from nsm.errors import NsmError
+from nsm.progress import notice
 
 
 def main(argv: list[str]) -> None:
@@ -11,6 +12,7 @@ def main(argv: list[str]) -> None:
     if options.merge and any(option is not None for option in narrowing):
         raise NsmError("--merge joins whole folders. Leave out the options that choose runs.")
 
+    notice("Loading PyTorch Lightning")
     from nsm import bench
 
     if options.merge:

@@ -11,6 +11,7 @@ from nsm.cli.study_options import (
     read_study,
 )
 from nsm.errors import recorded_warnings
+from nsm.progress import notice
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -34,6 +35,7 @@ def build_parser() -> argparse.ArgumentParser:
 def main(argv: list[str]) -> None:
     args = parse(build_parser(), argv)
 
+    notice(f"Reading {args.file}")
     from nsm.storage import write_json
     from nsm.study import api, export
     from nsm.tables import write_csv

@@ -3,10 +3,13 @@
 import argparse
 import os
 
+from nsm.progress import notice
+
 
 def main(argv: list[str]) -> None:
     options = _parser().parse_args(argv)
 
+    notice("Building the view")
     from nsm.dashboard import save_view, view_json
     from nsm.tracking import DEFAULT_PROJECT
 

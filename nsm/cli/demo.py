@@ -7,6 +7,8 @@ from pathlib import Path
 from nsm.errors import NsmWarning
 from nsm.storage import new_folder
 
+_PATIENTS = 4000
+
 
 def main(argv: list[str]) -> None:
     parser = argparse.ArgumentParser(
@@ -16,14 +18,14 @@ def main(argv: list[str]) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace earlier results there")
     args = parser.parse_args(argv)
 
+    print(f"Matching {_PATIENTS:,} simulated patients...\n", flush=True)
     from nsm.data.simulate import demo_table
     from nsm.study import export
     from nsm.study.api import match
 
     out = Path(args.out) if args.out else new_folder(".", "nsm-demo")
     export.check_destination(out, overwrite=args.overwrite)
-    table, truth = demo_table()
-    print(f"Matching {len(table):,} simulated patients...\n", flush=True)
+    table, truth = demo_table(_PATIENTS)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", NsmWarning)  # they are all in the summary
         result = match(table, treatment="treated", outcome="followup_sbp", id="patient")

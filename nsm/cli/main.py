@@ -1,5 +1,6 @@
 """The ``nsm`` command. It imports only the module of the command that was chosen."""
 
+import gc
 import importlib
 import io
 import os
@@ -7,8 +8,10 @@ import sys
 import warnings
 from typing import Any
 
+from nsm.cli.run_flags import check_flags
 from nsm.cli.run_help import help_text
 from nsm.errors import NsmError, NsmWarning, suggestion
+from nsm.progress import notice, silence
 from nsm.version import __version__
 
 _COMMANDS = {
@@ -24,6 +27,7 @@ _COMMANDS = {
     "dashboard": "save a W&B view of training, balance and the effect",
 }
 _LIGHTNING_COMMANDS = ("fit", "validate", "test", "predict")
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
 
 
 def main(argv: list[str]) -> int:
@@ -53,7 +57,11 @@ def run() -> None:
         return f"Warning: {message}\n" if ours else usual(message, category, *where)
 
     warnings.formatwarning = without_source  # type: ignore[assignment]
-    sys.exit(main(sys.argv[1:]))
+    # Imports make a million objects that live to the end, and collecting among them takes seconds.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    status = main(sys.argv[1:])
+    gc.freeze()
+    sys.exit(status)
 
 
 def _dispatch(argv: list[str]) -> None:
@@ -67,6 +75,9 @@ def _dispatch(argv: list[str]) -> None:
             print(help_text(command, _COMMANDS[command]))
             return
         arguments = ["--help" if word == "--help-all" else word for word in argv]
+        check_flags(command, arguments[1:])
+        with silence(_is_quiet(arguments)):
+            notice("Loading PyTorch Lightning")
         importlib.import_module("nsm.cli.lightning").main(arguments)
     elif command in _COMMANDS:
         if "TORCHELASTIC_RUN_ID" in os.environ and os.environ.get("WORLD_SIZE", "1") != "1":
@@ -74,6 +85,11 @@ def _dispatch(argv: list[str]) -> None:
         importlib.import_module(f"nsm.cli.{command}").main(argv[1:])
     else:
         raise NsmError(f"Unknown command '{command}'. {suggestion(command, _COMMANDS)}")
+
+
+def _is_quiet(arguments: list[str]) -> bool:
+    is_first = all(os.environ.get(name, "0") == "0" for name in ("LOCAL_RANK", "SLURM_PROCID"))
+    return not is_first or "enable_progress_bar=false" in "=".join(arguments).lower()
 
 
 def _help() -> str:

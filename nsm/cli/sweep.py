@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from nsm.errors import NsmError, suggestion
+from nsm.progress import notice
 from nsm.storage import write_json
 from nsm.version import __version__
 
@@ -23,6 +24,7 @@ _RESULT = "result.json"
 def main(argv: list[str]) -> None:
     options, for_fit = _parser().parse_known_args(argv)
 
+    notice("Loading PyTorch Lightning")
     from nsm.bench import store
     from nsm.bench.grid import read_grid
     from nsm.bench.workers import check_jobs, perform_all
@@ -100,7 +102,6 @@ def _run_point(grid: "Grid", task: tuple[Path, dict[str, Any]]) -> None:
 
 
 def _report(grid: "Grid", points: dict[Path, dict[str, Any]], folder: Path) -> None:
-
     import pandas as pd
 
     from nsm.bench.store import read_json

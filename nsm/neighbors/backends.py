@@ -26,7 +26,7 @@ BACKENDS = ("faiss", "kdtree", "approximate")
 _SCIPY_COLUMNS = 3  # up to this width SciPy's tree is faster than any other search
 _ALWAYS_TREE_COLUMNS = 10  # up to this width a tree is faster than a product on any large data
 _MAX_TREE_COLUMNS = 64
-_SMALL_CELLS = 1 << 16  # queries times points up to which no index is built
+_SMALL_CELLS = 1 << 18  # queries times points up to which no index is built
 _FLAT_CELLS = 1 << 22  # and up to which FAISS's flat index is as fast as a tree
 _FEWEST_TO_APPROXIMATE = 2000
 # A matrix product compares a pair in about this share of the time that a scan of cells takes.

@@ -62,11 +62,13 @@ class Trials(NamedTuple):
         match: From some rows' score and logit, those rows and k, to matches by the study's design.
         ks: The numbers of matches to choose from.
         allows_wide: Whether the method can match on hundreds of columns.
+        least_gain: The share of the error that another score must save, to replace the logit.
     """
 
     match: Callable[[np.ndarray, np.ndarray, np.ndarray, int], Matches]
     ks: list[int]
     allows_wide: bool
+    least_gain: float = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)

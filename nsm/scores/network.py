@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 
@@ -18,7 +19,7 @@ from nsm.scores.base import FittedScore, LinearForm, ScoreContext, Scores
 from nsm.scores.linear import first_copies
 from nsm.training.embedding import embed, folds_of
 from nsm.training.networks import is_default_network, network_factory
-from nsm.training.recipe import Recipe
+from nsm.training.recipe import Recipe, small_steps
 from nsm.types import Matrix
 
 _ROWS_PER_BATCH = 1024
@@ -75,7 +76,8 @@ def train_network(cohort: Cohort, context: ScoreContext) -> ScoreNet:
             options |= {"folds": 2, "penalties": (0.45, 1.0)}
         network = options | dict(network if isinstance(network, Mapping) else {})
     recipe = Recipe.default(network_factory(network), defaults)
-    with warnings.catch_warnings():
+    is_small = is_default_network(context.network) and not defaults.linear_basis
+    with warnings.catch_warnings(), small_steps() if is_small else nullcontext():
         warnings.filterwarnings("ignore", "GPU available but not used")
         return recipe.fit(StudyDataModule(cohort), context.seed, "Nothing was matched.").eval()
 

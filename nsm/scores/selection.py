@@ -119,7 +119,7 @@ def select_score(
         matches = trials.match(values, scores.score[rows, 0], rows, most)
         # In a few dimensions further neighbours are hardly worse, and choosing k only adds noise.
         for k in sorted(trials.ks, reverse=True) if weight is None else [most]:
-            risks[Candidate(weight, k)] = risk(matches, k)
+            risks[Candidate(weight, k)] = risk(matches, k) * (1 - trials.least_gain * (weight == 0))
     return replace(selection, chosen=min(risks, key=risks.__getitem__))
 
 

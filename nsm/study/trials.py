@@ -43,4 +43,5 @@ def trials_for(cohort: Cohort, s: Settings) -> Trials | None:
     if s.k is None and s.scorer().is_neural and "k" in matcher.accepts and s.replace:
         most = matches_per_unit(len(cohort), pool_size(cohort.treatment, s.estimand))
         ks = [*(k for k in _FEWER_MATCHES if k < most), most]
-    return Trials(match, ks, allows_wide=bool({"k", "caliper"} & set(matcher.accepts)))
+    allows_wide = bool({"k", "caliper"} & set(matcher.accepts))
+    return Trials(match, ks, allows_wide, 0.0 if s.replace else s.chosen.least_gain)

@@ -24,6 +24,7 @@ from nsm.storage import check_format_version
 from nsm.training.import_style import RefusesUnifiedTrainer
 from nsm.training.networks import describe_network
 from nsm.training.optimisation import check_clipping, check_schedule_length, schedule
+from nsm.training.progress_bar import TrainingProgress
 from nsm.training.stopping import BestWeightsStopping, validation_metrics
 from nsm.types import Json, Part
 
@@ -85,6 +86,7 @@ class PropensityModule(RefusesUnifiedTrainer, LightningModule):
         self._learning_rate = 0.0
         self._losses: list[Tensor] = []
         self._batch_sizes: list[int] = []
+        self._logs_training = True
         self._evaluated: list[Tensor] = []
         self._weights_to_resume: dict[str, Any] | None = None
 
@@ -202,7 +204,14 @@ class PropensityModule(RefusesUnifiedTrainer, LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": scheduler}
 
     def on_train_start(self) -> None:
-        check_schedule_length(self.trainer)
+        trainer = self.trainer
+        check_schedule_length(trainer)
+        # An epoch of a small table takes no longer than logging it, so that needs a reader.
+        readers = [c for c in vars(trainer)["callbacks"] if not isinstance(c, TrainingProgress)]
+        is_watched = any(config.reduce_on_plateau for config in trainer.lr_scheduler_configs)
+        self._logs_training = bool(
+            trainer.loggers or readers or is_watched or trainer.limit_val_batches
+        )
 
     def transfer_batch_to_device(self, batch: Batch, device: torch.device, index: int) -> Batch:
         if batch.x.device == device:
@@ -240,8 +249,10 @@ class PropensityModule(RefusesUnifiedTrainer, LightningModule):
         sizes = torch.tensor(self._batch_sizes, dtype=torch.float32, device=self.device)
         totals = torch.stack([(torch.stack(self._losses) * sizes).sum(), sizes.sum()])
         self._losses, self._batch_sizes = [], []
-        self.log("train/loss", self._mean_loss(totals), prog_bar=True)
-        self.log("train/learning_rate", float(self._learning_rate))
+        loss = self._mean_loss(totals)
+        if self._logs_training:
+            self.log("train/loss", loss, prog_bar=True)
+            self.log("train/learning_rate", float(self._learning_rate))
 
     def validation_step(self, batch: Batch, batch_idx: int) -> None:
         logit = self(batch.x).float()

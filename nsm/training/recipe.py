@@ -1,5 +1,6 @@
 """How a network is trained: network, optimiser, schedule and stopping. Trainers are built here."""
 
+import gc
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -65,6 +66,21 @@ def seeded(seed: int) -> Iterator[None]:
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
         yield
+
+
+@contextmanager
+def small_steps() -> Iterator[None]:
+    """For many tiny operations, which more threads and the garbage collector only slow down."""
+    threads, may_freeze = torch.get_num_threads(), not gc.get_freeze_count()
+    torch.set_num_threads(1)
+    if may_freeze:
+        gc.freeze()
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
+        if may_freeze:
+            gc.unfreeze()
 
 
 @dataclass(frozen=True)
