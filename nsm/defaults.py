@@ -60,9 +60,10 @@ def unscreened_products(pairs: int, rows: int) -> int:
 def matches_per_unit(rows: int, pool: int) -> int:
     """More matches lower the variance. In a small pool they add bias, and in a huge study time.
 
-    Four leave a standard error within about a tenth of the efficient one.
+    Four leave a standard error within about a tenth of the efficient one, and are kept up to ten
+    million pairs or so.
     """
-    return max(1, min(10, pool // 40, max(4, 2_000_000 // rows)))
+    return max(1, min(10, pool // 40, max(2_000_000 // rows, min(4, 10_000_000 // rows))))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,6 +82,7 @@ class Defaults:
         distance_cost: The weight of the distance within pairs, in choosing the score.
         least_gain: Without replacement, what a score must gain in trials to replace the logit.
         outcome_folds: The folds of the outcome model.
+        outcome_rows: The most rows in a fold to which it fits its curves.
         outcome_averaging: Whether rows outside its group get the mean of all folds' predictions.
         outcome_screening: Whether it sees principal components and screened columns.
         outcome_large: Whether its trees are the larger ones, with no second learner.
@@ -100,6 +102,7 @@ class Defaults:
     distance_cost: float = 1.0
     least_gain: float = 0.0
     outcome_folds: int
+    outcome_rows: int = 20_000
     outcome_averaging: bool
     outcome_screening: bool
     outcome_large: bool
@@ -113,6 +116,8 @@ class Defaults:
         # Ten events a column is the usual minimum for an unpenalised fit (Peduzzi et al., 1996).
         events_per_column = min(n_treated, rows - n_treated) / columns
         many_rows = ramp(rows, 20_000, 40_000)
+        # The bias is a product of the two models' errors, and must fall as the standard error does.
+        millions = ramp(rows, 1_000_000, 8_000_000)
         huge = rows > 50_000 and pool > 10_000
         # Comparing 3e11 values takes about ten seconds.
         components = min(256, int(3e11 / max(1, n_treated * (rows - n_treated))))
@@ -120,14 +125,15 @@ class Defaults:
             raw_counts=raw_counts(shape),
             sparse=is_sparse(shape),
             logistic_penalty=max(1e-6, columns * ramp(events_per_column, 10, 5) ** 2),
-            batch_size=math.ceil(rows / math.ceil(rows / (512 * (1 + many_rows)))),
-            steps=round(400 + 100 * many_rows),
+            batch_size=math.ceil(rows / math.ceil(rows / (512 * (1 + many_rows + 2 * millions)))),
+            steps=round(400 + 100 * many_rows + 2500 * millions),
             linear_basis=has_linear_basis(shape),
             fewer_members=rows > max(20_000, 500 * columns),
             score_width=5 - int(2 * ramp(rows, 200_000, 500_000)),
             score_components=components if components >= 4 else 0,
             least_gain=0.1 * ramp(rows, 100_000, 300_000),
             outcome_folds=2 if huge else 5,
+            outcome_rows=round(20_000 + 40_000 * millions),
             outcome_averaging=not huge,
             outcome_screening=columns > 300,
             outcome_large=pool > (40_000 if huge else 25_000),

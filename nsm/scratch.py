@@ -13,8 +13,9 @@ import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import fields, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -23,10 +24,13 @@ from nsm.errors import NsmError
 
 if TYPE_CHECKING:
     import pandas as pd
+    from _typeshed import DataclassInstance
 
 Array = TypeVar("Array")
+Record = TypeVar("Record", bound="DataclassInstance")
 
 _SMALLEST_BYTES = 1 << 20
+_BYTES_PER_GATHER = 1 << 27
 _SECONDS_BETWEEN_RELEASES = 0.01
 _folder: ContextVar[Path | None] = ContextVar("scratch", default=None)
 _maps: weakref.WeakSet[mmap.mmap] = weakref.WeakSet()
@@ -37,7 +41,7 @@ _lock = threading.Lock()
 def scratch_space(folder: Path) -> Iterator[None]:
     """Inside the block, large arrays live in ``folder``. The files vanish with the arrays."""
     token, done = _folder.set(folder), threading.Event()
-    releaser = threading.Thread(target=_release_pages, args=(done,), daemon=True)
+    releaser = threading.Thread(target=_keep_releasing, args=(done,), daemon=True)
     releaser.start()
     try:
         yield
@@ -47,15 +51,39 @@ def scratch_space(folder: Path) -> Iterator[None]:
         releaser.join()
 
 
-def _release_pages(done: threading.Event) -> None:
+def _keep_releasing(done: threading.Event) -> None:
+    while not done.wait(_SECONDS_BETWEEN_RELEASES):
+        _release()
+
+
+def _release() -> None:
     """Hand mapped pages back to the system's file cache, which keeps them if it has room.
 
     They would otherwise count as the process's own, and some schedulers would kill the job.
     """
-    while hasattr(mmap, "MADV_DONTNEED") and not done.wait(_SECONDS_BETWEEN_RELEASES):
-        with _lock:
-            for mapped in _maps:
-                mapped.madvise(mmap.MADV_DONTNEED)
+    with _lock:
+        for mapped in _maps if hasattr(mmap, "MADV_DONTNEED") else ():
+            mapped.madvise(mmap.MADV_DONTNEED)
+
+
+class _Mapped(np.ndarray):
+    """A matrix whose scattered rows are fetched region by region, or all its pages would be in."""
+
+    def __getitem__(self, key: Any) -> Any:
+        plain = self.view(np.ndarray)
+        if not (isinstance(key, np.ndarray) and key.ndim == 1 and key.dtype.kind == "i"):
+            return plain[key]
+        region = key // max(1, _BYTES_PER_GATHER * len(self) // max(1, self.nbytes))
+        if not len(key) or np.ptp(region) < 2:
+            return plain[key]
+        taken = np.empty((len(key), *self.shape[1:]), self.dtype)
+        for number in np.unique(region):
+            taken[region == number] = plain[key[region == number]]
+            _release()
+        return taken
+
+    def __array_wrap__(self, result: np.ndarray, context: Any = None, scalar: bool = False) -> Any:
+        return result[()] if scalar else result.view(np.ndarray)
 
 
 def is_active() -> bool:
@@ -84,16 +112,24 @@ def empty(
         ) from error
     with _lock:
         _maps.add(mapped)
-    return np.ndarray(shape, dtype, mapped, order=order)
+    kind = _Mapped if len(shape) == 2 and size > _BYTES_PER_GATHER else np.ndarray
+    return kind(shape, dtype, mapped, order=order)
 
 
 def spill(array: Array) -> Array:
     """A copy on disk of a NumPy array; anything else, as it is."""
-    if not (is_active() and isinstance(array, np.ndarray)):
+    if not (is_active() and isinstance(array, np.ndarray)) or array.nbytes < _SMALLEST_BYTES:
         return array
     copy = empty(array.shape, array.dtype)
     copy[...] = array
     return copy  # type: ignore[return-value]
+
+
+def spill_fields(record: Record) -> Record:
+    """A dataclass with its arrays on disk."""
+    if not is_active():
+        return record
+    return replace(record, **{f.name: spill(getattr(record, f.name)) for f in fields(record)})
 
 
 def take(x: Array, rows: np.ndarray) -> Array:

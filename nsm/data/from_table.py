@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nsm import scratch
 from nsm.data import sampling, values
 from nsm.data.blocks.base import Block, fit_blocks
 from nsm.data.cohort import Cohort
@@ -102,7 +103,7 @@ def ordered_cohort(
         x,
         rows.treated[order],
         names=encoder.names,
-        rows=rows.positions[order],
+        rows=scratch.spill(rows.positions[order]),
         table=table,
         encoder=encoder,
         varying=kinds.varying,

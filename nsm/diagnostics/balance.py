@@ -6,8 +6,9 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import sparse
 
+from nsm import scratch
+from nsm.diagnostics.ks import ks_statistics
 from nsm.diagnostics.moments import (
     Group,
     Matrix,
@@ -19,11 +20,8 @@ from nsm.diagnostics.moments import (
     weighted_sums,
 )
 from nsm.errors import NsmError, check_choice, counted
-from nsm.neighbors.arrays import run_starts
 from nsm.registry import ESTIMANDS
 from nsm.threads import in_threads
-
-_KS_BINS = 4096
 
 
 def balance_table(
@@ -65,8 +63,8 @@ def balance_table(
             ratio = of_treated.variance / of_controls.variance
         columns[f"variance_ratio_{when}"] = np.where(binary, np.nan, ratio)
     ks = np.abs([differences["before"], differences["after"]])
-    find_ks = _sparse_ks if sparse.issparse(x) else _dense_ks
-    ks[:, ~binary] = find_ks(x, np.flatnonzero(~binary), samples["before"], samples["after"])
+    signed = [scratch.spill(signed_shares(samples.pop(when), x.shape[0])) for when in found]
+    ks[:, ~binary] = ks_statistics(x, np.flatnonzero(~binary), signed)
     columns["ks_before"], columns["ks_after"] = ks
     return pd.DataFrame(columns, index=pd.Index(list(names), name="covariate"))
 
@@ -146,67 +144,3 @@ def _denominator(treated: Moments, control: Moments, estimand: str) -> np.ndarra
 def _standardise(difference: np.ndarray, scale: np.ndarray) -> np.ndarray:
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.where(difference == 0, 0.0, difference / scale)
-
-
-def _largest_gap(values: np.ndarray, signed: np.ndarray) -> np.ndarray:
-    """KS statistics, (m,), of values (k,) under m sets of signed shares, (m, k)."""
-    order = np.argsort(values)
-    ordered = values[order]
-    gaps = np.cumsum(signed.take(order, axis=1), axis=1)[:, :-1]
-    return np.abs(gaps[:, ordered[1:] != ordered[:-1]]).max(axis=1, initial=0)
-
-
-def _binned_gap(values: np.ndarray, bins: np.ndarray, signed: np.ndarray) -> float:
-    """A KS statistic that sorts only the bins in which the largest gap can lie.
-
-    ``bins`` (n,) ascend with the ``values``, and are even for controls and odd for the treated.
-    """
-    down, up = np.bincount(bins, signed, 2 * _KS_BINS).reshape(-1, 2).T
-    ends = np.cumsum(up + down)
-    reached = np.abs(ends).max()
-    is_open = np.maximum(ends - down, up - ends) > reached * (1 + 1e-12)
-    rows = np.flatnonzero(np.repeat(is_open, 2)[bins])
-    rows = rows[np.argsort(values[rows])]
-    gaps = np.cumsum(signed[rows]) + np.cumsum((up + down) * ~is_open)[bins[rows] // 2]
-    return float(np.abs(gaps[run_starts(values[rows][::-1])[::-1]]).max(initial=reached))
-
-
-def _dense_ks(
-    x: np.ndarray, columns: np.ndarray, before: tuple[Group, Group], after: tuple[Group, Group]
-) -> np.ndarray:
-    signed = np.stack([signed_shares(pair, len(x)) for pair in (before, after)])
-    is_treated = (signed > 0).any(axis=0)
-
-    def of_column(column: int) -> np.ndarray:
-        values = np.ascontiguousarray(x[:, column], np.float64)
-        if len(values) < _KS_BINS:
-            return _largest_gap(values, signed)
-        sample = np.sort(values[:: len(values) // 1000])
-        low, high = sample[2], sample[-3]
-        place = values.clip(low, high)
-        place -= low
-        place *= (_KS_BINS - 1) / max(high - low, 1e-300)
-        bins = place.astype(np.intp)
-        bins += bins
-        bins += is_treated
-        return np.array([_binned_gap(values, bins, shares) for shares in signed])
-
-    return np.array(list(in_threads(of_column, columns.tolist()))).reshape(-1, 2).T
-
-
-def _sparse_ks(
-    x: sparse.csr_array,
-    columns: np.ndarray,
-    before: tuple[Group, Group],
-    after: tuple[Group, Group],
-) -> np.ndarray:
-    signed = np.stack([signed_shares(pair, x.shape[0]) for pair in (before, after)])
-    x = x.tocsc()
-    ks = np.empty((2, len(columns)))
-    for position, column in enumerate(columns):
-        stored = slice(x.indptr[column], x.indptr[column + 1])
-        shares = signed.take(x.indices[stored], axis=1)
-        # Signed shares sum to zero, so all the unstored zeros make one point with the remainder.
-        shares = np.concatenate([shares, -shares.sum(axis=1, keepdims=True)], axis=1)
-        ks[:, position] = _largest_gap(np.append(x.data[stored], 0.0), shares)
-    return ks

@@ -13,6 +13,7 @@ _MAX_RAMPS = 700
 _STRONGEST = 10  # covariates whose products are tried
 _SCREENED_PAIRS = 15
 _ROWS_PER_CHUNK = 2000
+_ROWS_TO_PRUNE = 20_000
 _LEAST_EVIDENCE = 2.5  # chi-squared for each coefficient of a curve, where chance gives about 1
 
 
@@ -45,7 +46,7 @@ def relevance_regression(
         coefficients[active] = inverse_root.T @ (inverse_root @ moment[active])
         determined = (1 - own * (inverse_root**2).sum(axis=0)).clip(0)
         residual = total - 2 * coefficients @ moment + coefficients @ gram @ coefficients
-        noise = max(residual, 0.0) / max(rows - 1 - determined.sum(), 1)
+        noise = max(float(residual), 0.0) / max(rows - 1 - float(determined.sum()), 1)
         evidence = noise * np.bincount(group[active], determined, groups) + 1e-9
         size = np.bincount(group, coefficients**2, groups) + 1e-18
         penalty = (evidence / size).clip(1e-6 * rows, None)
@@ -101,16 +102,24 @@ class _Ramps:
         return curves
 
 
+def _screened_pairs(z: np.ndarray, residual: np.ndarray) -> list[tuple[int, int]]:
+    weighted = z * residual[:, None]
+    evidence = np.abs(weighted.T @ z) / np.sqrt((weighted**2).T @ z**2 + 1e-12)
+    evidence = np.triu(evidence, 1).ravel()
+    best = np.argsort(-evidence, kind="stable")[:_SCREENED_PAIRS]
+    return list(zip(*np.divmod(best[evidence[best] > 3], z.shape[1]), strict=True))
+
+
 class AdditiveRegression:
     """A curve for each covariate; then, if asked, a refit with the most promising interactions.
 
     Smooth trends cost trees many splits and they cannot extend them, which is where a bias
-    correction needs its model most. ``prune`` drops the bends that chance explains, which would
-    take most of the time in predicting many rows.
+    correction needs its model most. A ``large`` one drops the bends that chance explains, which
+    would take most of the time in predicting many rows, and tries more products.
     """
 
-    def __init__(self, *, interactions: bool = True, prune: bool = False) -> None:
-        self.interactions, self.prune = interactions, prune
+    def __init__(self, *, interactions: bool = True, large: bool = False) -> None:
+        self.interactions, self.large = interactions, large
 
     def fit(self, x: np.ndarray, y: np.ndarray) -> "AdditiveRegression":
         self._mean, sd = x.mean(axis=0, dtype=np.float64), x.std(axis=0, dtype=np.float64)
@@ -118,14 +127,17 @@ class AdditiveRegression:
         self._sd = np.where(sd > 0, np.maximum(sd, 0.2 * np.minimum(np.ptp(x, axis=0), 1)), np.inf)
         self._y_sd = float(y.std()) or 1.0
         z, y = self._standardise(x), y / self._y_sd
-        self._ramps, features = _Ramps.fit(z)
-        if self.prune:
-            features = self._pruned(features, y)
+        self._ramps, features = _Ramps.fit(z[:_ROWS_TO_PRUNE] if self.large else z)
+        if self.large:
+            self._ramps = ramps = self._pruned(features, y[:_ROWS_TO_PRUNE])
+            features = z[:, ramps.column]
+            features.clip(ramps.low, ramps.high, out=features)
+            features *= ramps.scale
         group = self._ramps.group
         self._first, self._intercept = relevance_regression(features, y, group, 4)
         self._main, self._on_products = self._first, np.zeros(0)
         if self.interactions and self._first.any():
-            self._choose_products(z, y - features @ self._first - self._intercept)
+            self._choose_products(z, y, y - features @ self._first - self._intercept)
             kept, products = np.flatnonzero(self._first), self._products(z)
             both, self._intercept = relevance_regression(
                 np.hstack([features[:, kept], products]),
@@ -137,7 +149,7 @@ class AdditiveRegression:
             self._main[kept], self._on_products = both[: len(kept)], both[len(kept) :]
         return self
 
-    def _pruned(self, features: np.ndarray, y: np.ndarray) -> np.ndarray:
+    def _pruned(self, features: np.ndarray, y: np.ndarray) -> _Ramps:
         """Keep every line, and the bends that explain what the lines and the others leave."""
         ramps = self._ramps
         kept = ramps.group % 2 == 0
@@ -152,15 +164,14 @@ class AdditiveRegression:
                 gram = bends.T @ bends - len(y) * np.outer(mean, mean) + np.eye(len(own))
                 explained = moment @ np.linalg.solve(gram, moment)
                 kept[own] = explained > _LEAST_EVIDENCE * len(own) * residual.var()
-        self._ramps = _Ramps(*(values[kept] for values in vars(ramps).values()))
-        return features[:, kept]
+        return _Ramps(*(values[kept] for values in vars(ramps).values()))
 
     def _standardise(self, x: np.ndarray) -> np.ndarray:
         z = np.subtract(x, self._mean, order="F")
         z /= self._sd
         return z.clip(-_CLIP_SDS, _CLIP_SDS, out=z)
 
-    def _choose_products(self, z: np.ndarray, residual: np.ndarray) -> None:
+    def _choose_products(self, z: np.ndarray, y: np.ndarray, residual: np.ndarray) -> None:
         curves = self._ramps.curves(z, self._first, np.arange(z.shape[1]))
         spread = curves.std(axis=0)
         self._strong = np.argsort(-spread, kind="stable")[: min(_STRONGEST, (spread > 0).sum())]
@@ -168,11 +179,9 @@ class AdditiveRegression:
         strong = np.column_stack([strong, strong.sum(axis=1)])
         self._curve_mean, self._curve_sd = strong.mean(axis=0), strong.std(axis=0) + 1e-12
         # A product can matter although neither factor does, so the residual nominates pairs too.
-        weighted = z * residual[:, None]
-        evidence = np.abs(weighted.T @ z) / np.sqrt((weighted**2).T @ z**2 + 1e-12)
-        evidence = np.triu(evidence, 1).ravel()
-        best = np.argsort(-evidence, kind="stable")[:_SCREENED_PAIRS]
-        screened = zip(*np.divmod(best[evidence[best] > 3], z.shape[1]), strict=True)
+        screened = _screened_pairs(z, residual)
+        if self.large:  # a logit among the columns stands in for a product, roughly, and hides it
+            screened += _screened_pairs(z, y - y.mean())
         among = (
             range(z.shape[1]) if z.shape[1] ** 2 <= min(400, len(z) / 5) else sorted(self._strong)
         )

@@ -40,7 +40,7 @@ class Clustered(Variance):
         return self._sandwich(comparison, parts)[:2]
 
     def _sandwich(self, comparison: Comparison, parts: np.ndarray) -> tuple[float, float, int]:
-        weights = comparison.usage()[0]
+        weights = comparison.usage()[0].copy()
         weights[comparison.focal] += comparison.weight
         return sandwich(parts, weights, self.cohort.cluster)
 

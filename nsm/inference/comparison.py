@@ -1,10 +1,12 @@
 """Who is compared with whom: one form for pairs, sets and plain weights."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
+from nsm import scratch
 from nsm.matching import Matches
 
 
@@ -126,7 +128,14 @@ class Comparison:
 
     def usage(self) -> tuple[np.ndarray, np.ndarray]:
         """For each row, the sum of the weights that it is given, and the sum of their squares."""
+        return self._usage
+
+    @cached_property
+    def _usage(self) -> tuple[np.ndarray, np.ndarray]:
         users, squares = (
             np.bincount(self.set_of, self.weight**power, self.shares.shape[0]) for power in (1, 2)
         )
-        return self.shares.T @ users, self.shares.power(2).T @ squares
+        used = scratch.spill(self.shares.T @ users)
+        used_squared = scratch.spill(self.shares.power(2).T @ squares)
+        used.flags.writeable = used_squared.flags.writeable = False  # every caller shares them
+        return used, used_squared

@@ -15,6 +15,7 @@ from nsm.types import Matrix
 
 MIN_ROWS = 10
 _MAX_TRAINING_ROWS = 100_000
+_MAX_BLENDING_ROWS = 500_000
 _BLOCK = 20_000
 
 
@@ -62,7 +63,8 @@ def cross_fit(
     if len(members) < MIN_ROWS or x.shape[1] == 0 or np.ptp(y[members]) == 0:
         return OutcomeFit.constant(len(y), y[members].mean())
     folds = min(folds, len(members))
-    fold = np.arange(len(y)) % folds
+    members, outside = scratch.spill(members), scratch.spill(outside)
+    fold = scratch.spill(np.arange(len(y)) % folds)
     fold[members] = np.arange(len(members)) % folds
     if cluster is not None:
         seen = pd.unique(cluster[members])
@@ -99,7 +101,8 @@ def cross_fit(
     if not np.isfinite(variants).all():
         raise NsmError("The outcome model predicted values that are not finite. Try adjust='auto'.")
     # A little of a poor learner lowers the squared error as shrinkage does, and adds its bias.
-    shares = blend(variants[members], y[members]) ** 2
+    judges = members[:_MAX_BLENDING_ROWS]
+    shares = blend(variants[judges], y[judges]) ** 2
     shares /= shares.sum()
     return OutcomeFit(scratch.spill(variants @ shares), variants, shares, (stacked @ shares).T)
 

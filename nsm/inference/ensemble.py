@@ -73,7 +73,7 @@ class Ensemble:
     def additive(self, train: Rows, _: Rows, seed: int) -> Predictor:
         """Curves of single covariates alone: quick, for a model that need not be the best."""
         narrow = self._narrowing(train)
-        model = AdditiveRegression(interactions=False, prune=self.defaults.outcome_large)
+        model = AdditiveRegression(interactions=False, large=self.defaults.outcome_large)
         model.fit(*train.head(_MAX_ROWS).map(narrow))
         return lambda x: model.predict(narrow(x))[:, None]
 
@@ -88,7 +88,7 @@ class Ensemble:
         """Trees that start from an additive regression."""
         train, stopping = train.map(columns), stopping.map(columns)
         large = self.defaults.outcome_large
-        smooth = AdditiveRegression(prune=large).fit(*train.head(_MAX_ROWS))
+        smooth = AdditiveRegression(large=large).fit(*train.head(self.defaults.outcome_rows))
         left = train.less(smooth.predict), stopping.less(smooth.predict)
         trees = fit_trees(*left, leaves=16 if large else 6, large=large, seed=seed)
 

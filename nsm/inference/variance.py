@@ -6,6 +6,7 @@ from typing import ClassVar
 import numpy as np
 from scipy import sparse
 
+from nsm import scratch
 from nsm.data.cohort import Cohort
 from nsm.inference.comparison import Comparison
 from nsm.neighbors import nearest
@@ -142,7 +143,8 @@ def neighbour_residuals(
     for side in (treated, ~treated):
         rows, pool = np.flatnonzero(wanted & side), np.flatnonzero(side)
         if len(rows) and len(pool) > 1:
-            found = pool[nearest(score[rows], score[pool], k=2, backend=backend, seed=seed)[1]]
+            sides = scratch.take(score, rows), scratch.take(score, pool)
+            found = pool[nearest(*sides, k=2, backend=backend, seed=seed)[1]]
             other = np.where(found[:, 0] == rows, found[:, 1], found[:, 0])
             residuals[rows] = (y[rows] - y[other]) / np.sqrt(2)
     return residuals

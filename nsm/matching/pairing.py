@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from nsm import scratch
 from nsm.errors import NsmError
 from nsm.matching.base import Caliper, Matcher, Units
 from nsm.matching.matches import Matches
@@ -44,8 +45,8 @@ class PairMatcher(Matcher):
             if len(focal) and len(others):
                 k = min(int(self.options.k), len(others))
                 order = None if units.order is None else units.order[focal]
-                sides = points.take(focal), points.take(others)
-                found, said, recall = self.pair(*sides, k, limits, order)
+                sides = [scratch.spill_fields(points.take(rows)) for rows in (focal, others)]
+                found, said, recall = self.pair(sides[0], sides[1], k, limits, order)
                 parts.append(Candidates(focal[found.query], others[found.point], found.distance))
                 notes += said
                 recalls += [] if recall is None else [(recall, len(focal))]

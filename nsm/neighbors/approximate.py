@@ -50,7 +50,8 @@ class ApproximateIndex(Index):
         self._until_tuning = 0 if removes_points else np.inf
         if removes_points:
             self._free_bits = np.packbits(pool.free, bitorder="little")
-            self._options.sel = self._selector = faiss.IDSelectorBitmap(self._free_bits)
+            bits = len(self._free_bits), faiss.swig_ptr(self._free_bits)
+            self._options.sel = self._selector = faiss.IDSelectorBitmap(*bits)
         else:
             self._tune(queries, k, _TUNING_QUERIES)
 

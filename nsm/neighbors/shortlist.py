@@ -90,9 +90,8 @@ class ShortlistIndex(Index):
         # The k-th least of the groups' minima is no less than the k-th least entry.
         size = int(np.clip(len(points) // (8 * counts.max()), 1, _GROUP))
         groups = -(-len(points) // size)
-        table = self._table[: rows * size * groups].reshape(rows, -1)
-        self._fill(table, queries, vectors, start, stop)
-        table = table.reshape(rows, size, groups)
+        table = self._table[: rows * size * groups].reshape(rows, size, groups)
+        self._fill(table.reshape(rows, -1), queries, vectors, start, stop)
         minima, most = table.min(axis=1), min(int(counts.max()), groups)
         least = np.sort(np.partition(minima, most - 1, axis=1)[:, :most], axis=1)
         limit = self._limit(least[np.arange(rows), np.minimum(counts, most) - 1], vectors)

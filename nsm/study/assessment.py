@@ -17,6 +17,7 @@ from nsm.diagnostics.wording import SMD_THRESHOLD
 from nsm.errors import NsmError, counted
 from nsm.study.design import Design
 from nsm.study.settings import Settings
+from nsm.study.table_one import format_table_one, table_one_figures
 from nsm.types import Matrix, is_csr
 
 FOCAL_NOUNS = {"att": "treated unit", "atc": "control", "ate": "unit", "ato": "unit"}
@@ -71,6 +72,10 @@ class Assessment:
         if not any(block.label for block, _ in self.block_balance):
             return self.block_balance[0][1]
         return pd.concat(table.assign(block=block.label) for block, table in self.block_balance)
+
+    @cached_property
+    def table_one(self) -> pd.DataFrame:
+        return format_table_one(table_one_figures(self._design, self.balance))
 
     @cached_property
     def imbalance_verdicts(self) -> list[tuple[Block, pd.DataFrame]]:

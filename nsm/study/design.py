@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit
 
+from nsm import scratch
 from nsm.data.cohort import Cohort
 from nsm.data.ordering import thinned
 from nsm.errors import NsmError
@@ -45,9 +46,9 @@ class Design:
 
     @cached_property
     def comparison(self) -> Comparison:
-        return Comparison.of(
-            self.matches, self.cohort.treatment, self.settings.estimand, self.cohort.sample_weight
-        )
+        cohort, estimand = self.cohort, self.settings.estimand
+        comparison = Comparison.of(self.matches, cohort.treatment, estimand, cohort.sample_weight)
+        return scratch.spill_fields(comparison)
 
     @cached_property
     def is_focal(self) -> np.ndarray:
@@ -121,12 +122,12 @@ def make_design(cohort: Cohort, settings: Settings, scorer: Scorer, scores: Scor
         covariates=cohort.model_matrix,
         raw_covariates=cohort.covariates,
         names=cohort.column_names(),
-        propensity=propensity if own_column else expit(logit),
+        propensity=propensity if own_column else scratch.spill(expit(logit)),
         sample_weight=cohort.sample_weight,
     )
     eligible = _after_trimming(units, propensity, s)
     units = replace(units, eligible=eligible)
-    matches = with_sample_weights(matcher.match(units), units, s.estimand)
+    matches = scratch.spill_fields(with_sample_weights(matcher.match(units), units, s.estimand))
     if matches.weights[~eligible].any():
         raise NsmError(f"method='{s.method}' used rows that were trimmed. Leave out trim.")
     if not matches.weights.any():

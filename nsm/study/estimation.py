@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nsm import scratch
 from nsm.data.roles import as_list
 from nsm.diagnostics.confounding import RemainingBias, confounding_warning, remaining_bias
 from nsm.errors import NsmError, counted, listing
@@ -106,7 +107,7 @@ class Estimation:
             backend=design.settings.backend,
             seed=design.settings.seed,
         )
-        return Estimator(y, {}, residuals, self.variance)
+        return Estimator(y, {}, scratch.spill(residuals), self.variance)
 
     def _corrected(self, y: np.ndarray, adjust: object) -> Estimator:
         logit = self._design.logit
@@ -114,6 +115,7 @@ class Estimation:
         for group, fit in fits.items():
             rows = self._design.cohort.treatment == group
             residuals[rows] = (y - fit.prediction)[rows]
+        residuals = scratch.spill(residuals)
         return Estimator(y, fits, residuals, self.variance, self._models.modelled_effect(y, fits))
 
     def effect(self, request: Request) -> Effect:

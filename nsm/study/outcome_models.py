@@ -24,7 +24,7 @@ def cache_key(y: np.ndarray, adjust: object) -> tuple[bytes, object]:
         model = joblib.hash(adjust)
     except Exception:  # it holds something that cannot be serialised, so it is never reused
         model = object()
-    return hashlib.sha256(y.tobytes()).digest(), model
+    return hashlib.sha256(np.ascontiguousarray(y).data).digest(), model
 
 
 class OutcomeModels:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from nsm import scratch
 from nsm.data.cohort import Cohort
 from nsm.data.table import is_vector
 from nsm.data.values import (
@@ -37,9 +38,8 @@ class Outcomes:
             raise NsmError("Name the outcome, as in effect('y'), or give outcome= to nsm.match.")
         if is_vector(outcome) or not isinstance(outcome, Hashable):
             return "outcome"
-        return self._cohort.source.names([self._settings.outcome if outcome is None else outcome])[
-            0
-        ]
+        given = self._settings.outcome if outcome is None else outcome
+        return self._cohort.source.names([given])[0]
 
     def values(self, outcome: Any) -> np.ndarray:
         """(n,), with NaN where it is missing."""
@@ -47,7 +47,7 @@ class Outcomes:
             y = self._read(outcome)
         else:
             if (name := self.name(outcome)) not in self._columns:
-                self._columns[name] = self._read(name)
+                self._columns[name] = scratch.spill(self._read(name))
             y = self._columns[name]
         return np.where(y == 2, 0, y) if self.is_censored(outcome) else y
 

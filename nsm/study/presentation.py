@@ -19,7 +19,7 @@ from nsm.study.effect import Request
 from nsm.study.estimation import Estimation
 from nsm.study.findings import Findings, findings_plot, shown_plots
 from nsm.study.store import Record
-from nsm.study.table_one import format_table_one, table_one_figures, table_one_section
+from nsm.study.table_one import table_one_section
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -51,7 +51,7 @@ class Presentation:
         return Findings.of(self.estimation, self.design.settings, request)
 
     def table_one(self) -> pd.DataFrame:
-        return format_table_one(table_one_figures(self.design, self.assessment.balance))
+        return self.assessment.table_one.copy()
 
     def summary(self, request: Request) -> dict[str, Any]:
         found, assessment = self.findings(request), self.assessment

@@ -243,7 +243,9 @@ class Match:
     def _frames(self, request: Request, **options: Any) -> dict[str, pd.DataFrame]:
         """What the command writes as CSV, by name."""
         found = {"balance": self.balance(), **self._presentation.findings(request).frames()}
-        return {"pairs": self.pairs, "matched": self._matched_rows()} | {
+        pairs = self.pairs
+        pairs = scratch.take_frame(pairs, np.arange(len(pairs)))
+        return {"pairs": pairs, "matched": self._matched_rows()} | {
             name: table.reset_index() for name, table in found.items()
         }
 

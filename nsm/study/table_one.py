@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from nsm import scratch
 from nsm.data.blocks.columns import Columns
 from nsm.data.column_codes import ColumnCode
 from nsm.diagnostics.moments import arms, row_chunks
@@ -21,10 +22,12 @@ def table_one_figures(design: Design, balance: pd.DataFrame) -> pd.DataFrame:
     cohort, n = design.cohort, len(design.cohort)
     weights = {"before": cohort.sample_weight, "after": design.matches.weights}
     groups = [group for stage in STAGES for group in arms(cohort.treatment, weights[stage], n)]
-    shares = np.zeros((4, n))
+    shares = scratch.empty((4, n))
     for row, group in zip(shares, groups, strict=True):
+        row[:] = 0
         row[group.rows] = group.shares
     sizes = np.array([len(group.rows) for group in groups])
+    del groups
     rows: dict[tuple[str, str, str], list[float]] = {}
 
     def add(

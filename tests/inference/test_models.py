@@ -75,3 +75,13 @@ def test_binary_pairs_get_mcnemars_exact_test():
 def test_rosenbaum_tests_the_direction_of_the_estimate():
     few_large_gains = np.r_[np.linspace(29, 31, 24), np.linspace(-1, -2, 176)]
     assert rosenbaum_bounds(few_large_gains, [1])[0]["p_high"].item() > 0.99
+
+
+def test_a_large_additive_model_keeps_real_bends_and_finds_a_product_behind_a_logit():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(24_000, 25))
+    product = x[:, 20] * x[:, 21]
+    truth = x[:, :12].sum(axis=1) + np.abs(x[:, 1]) + product
+    x[:, 24] = 0.4 * x[:, 0] + 0.7 * product + 0.1 * x[:, 24]
+    model = AdditiveRegression(large=True).fit(x[:20_000], truth[:20_000] + rng.normal(size=20_000))
+    assert np.std(model.predict(x[20_000:]) - truth[20_000:]) < 0.09

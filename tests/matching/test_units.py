@@ -166,7 +166,6 @@ def test_the_callers_arrays_are_left_alone(replace):
         ({"method": "cem", "k": 2}, "method='cem' cannot .* k=2"),
         ({"method": "cem", "has_calipers": True}, "method='cem' cannot .* a caliper"),
         ({"method": "cem", "bins": [3, 0]}, "'bins' must be a whole number, 1 or more, not 0"),
-        ({"backend": "approximate", "replace": False}, "'approximate' cannot .* replace=False"),
         ({"backend": "approximate", "ties": "all"}, "'approximate' cannot .* ties='all'"),
         ({"estimand": "ATT"}, "Did you mean 'att'"),
         ({"k": True}, "'k' must be a whole number"),

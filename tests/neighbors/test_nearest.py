@@ -158,7 +158,7 @@ def test_approximate_search_reports_its_true_recall():
 def test_default_back_end_scans_with_faiss(monkeypatch):
     calls, scan = [], faiss.fvec_L2sqr_by_idx
     monkeypatch.setattr(faiss, "fvec_L2sqr_by_idx", lambda *args: calls.append(scan(*args)))
-    score = np.random.default_rng(0).normal(size=(2000, 5))
+    score = np.random.default_rng(0).normal(size=(20_000, 5))
     nearest(score[:500], score[500:])
     assert calls
 
@@ -173,7 +173,7 @@ def test_gpu_index_is_used_where_there_is_one(kind, monkeypatch):
         faiss, "index_cpu_to_gpus_list", lambda index, gpus: moved.append(gpus) or index
     )
     monkeypatch.setattr(faiss.cvar, "distance_compute_blas_threshold", 1)
-    score = SCORES[kind](np.random.default_rng(0), 2000, 8)
+    score = SCORES[kind](np.random.default_rng(0), 2000, 16)
     for device in (("cuda", 2), ("cpu", None)):
         with searching_on(*device):
             check_exact(score[:500], score[500:], *nearest(score[:500], score[500:], 2))

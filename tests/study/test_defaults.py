@@ -66,7 +66,7 @@ def test_numeric_defaults_move_in_small_steps():
     rows = np.unique(np.geomspace(100, 2e6, 4000).astype(int)).tolist()
     assert set(np.diff([matches_per_unit(n, n // 2) for n in rows])) == {-1, 0, 1}
     steps = [Defaults.choose(Shape(n, 50), n // 2, n // 2).steps for n in rows]
-    assert np.diff(steps).max() == 1
+    assert 0 < np.diff(np.log(steps)).max() < 0.01
     assert np.abs(np.diff([unscreened_products(pairs, 5000) for pairs in range(500)])).max() <= 2
 
 

@@ -89,6 +89,7 @@ def refusal(server, capfd):
         assert main(["dashboard", *options]) == 1
         out, err = capfd.readouterr()
         assert not out and not server.views
+        err = err.removeprefix("Building the view\n")
         assert err.startswith("Error: ") and err.count("\n") == 1
         return err
 
@@ -100,7 +101,7 @@ def test_the_saved_view_has_four_sections_and_reads_the_listed_keys(server, capf
     (view,) = server.views
     assert (view["entityName"], view["projectName"]) == ("ada", DEFAULT_PROJECT)
     url = f"{server.url}/ada/{DEFAULT_PROJECT}/workspace?nw={view['name'].split('-')[1]}"
-    assert capfd.readouterr() == (f"{url}\n", "")
+    assert capfd.readouterr() == (f"{url}\n", "Building the view\n")
 
     spec = json.loads(view["spec"])["section"]
     sections = spec["panelBankConfig"]["sections"]

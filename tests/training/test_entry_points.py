@@ -1,9 +1,11 @@
+import re
 import subprocess
 import sys
 
 import pytest
 
 from nsm.cli.main import main
+from nsm.cli.run_flags import check_flags
 from nsm.tracking import wandb_mode
 
 
@@ -47,3 +49,41 @@ def test_wandb_is_online_only_with_credentials(tmp_path, monkeypatch, variables,
     for name, value in (own | {"WANDB_BASE_URL": "https://wandb.invalid"} | variables).items():
         monkeypatch.setenv(name, value)
     assert wandb_mode() == mode
+
+
+@pytest.mark.parametrize(
+    ("arguments", "said"),
+    [
+        ("fit --help", "--data.path"),
+        ("fit --confg demo", "Did you mean '--config'?"),
+        ("fit --config demo --trainer.max_epoch_s=2", "Did you mean '--trainer.max_epochs'?"),
+        ("fit --config table --data.pth a.csv", "Did you mean '--data.path'?"),
+        ("match a.csv --tretment t", "--treatment"),
+    ],
+)
+def test_help_and_mistyped_flags_import_no_torch(arguments, said):
+    code = "import sys, nsm.cli.main as m; m.main(sys.argv[1:]); assert 'torch' not in sys.modules"
+    command = [sys.executable, "-c", code, *arguments.split()]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert said in done.stdout + done.stderr
+
+
+@pytest.mark.parametrize(
+    "request_",
+    [
+        "--help-all",
+        "--data.help=nsm.datamodules.TableDataModule",
+        "--data.help=nsm.datamodules.Banking77DataModule",
+        "--model.net.help=nsm.nets.AdaptiveNet",
+        "--model.net.help=nsm.nets.DragonNet",
+        "--optimizer.help=torch.optim.AdamW",
+        "--lr_scheduler.help=torch.optim.lr_scheduler.OneCycleLR",
+    ],
+)
+def test_the_quick_check_passes_every_flag_of_the_full_parser(request_, capsys):
+    assert main(["fit", request_]) == 0
+    flags = re.findall(r"^  (?:-\w(?: \w+)?, )?(--[\w.+]+)", capsys.readouterr().out, re.MULTILINE)
+    assert len(flags) > 3
+    for flag in flags:
+        check_flags("fit", [flag, "1"])
