@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --constraint constraints.txt
 
-.PHONY: demo test lint wheel-check oldest bench format
+.PHONY: demo test lint docs wheel-check oldest bench format
 
 demo: $(VENV)/.installed  ## Match a simulated cohort, and compare with the truth
 	$(BIN)/nsm demo
@@ -19,6 +19,9 @@ lint: $(VENV)/.installed-dev
 format: $(VENV)/.installed-dev
 	$(BIN)/ruff check --fix-only .
 	$(BIN)/ruff format .
+
+docs: $(VENV)/.installed-dev  ## Build the manual into site/; a broken link fails it
+	NO_MKDOCS_2_WARNING=1 PATH="$(abspath $(BIN)):$$PATH" mkdocs build
 
 wheel-check: $(VENV)/.installed-dev  ## Build the wheel, and run it outside the checkout
 	bash .ci/check-wheel $(abspath $(BIN))/python

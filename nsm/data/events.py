@@ -37,6 +37,15 @@ class Codes:
         date: Its column of dates, or of day numbers. Without it, every event counts.
         before: The column of index dates: in the study's table or, failing that, in ``events``.
         days: The window's length. By default it has no start.
+
+    Examples:
+        >>> import nsm, pandas as pd
+        >>> df = pd.DataFrame({"person": [1, 2, 3], "t": [1, 0, 0], "start": [100, 100, 100]})
+        >>> events = pd.DataFrame({"person": [1, 2, 3], "icd": "I10", "day": [90, 150, 80]})
+        >>> history = nsm.Codes(events, id="person", code="icd", date="day", before="start")
+        >>> m = nsm.match(df, "t", id="person", codes=history, score="euclidean")
+        >>> m.pairs["match"].tolist()  # person 2's code came after the start
+        [3]
     """
 
     events: pd.DataFrame

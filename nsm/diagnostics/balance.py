@@ -39,6 +39,14 @@ def balance_table(
     Differences are treated minus control, and ratios treated over control. A 0/1 column has no
     variance ratio. See `standardised_differences` for the SMD's denominator. The sample
     before matching is weighted by ``sample_weight``, (n,).
+
+    Examples:
+        >>> import numpy as np
+        >>> from nsm.diagnostics import balance_table
+        >>> age, treated = np.array([[40.0], [50], [60], [20], [50]]), [1, 1, 1, 0, 0]
+        >>> table = balance_table(age, treated, [1, 1, 1, 0, 1], names=["age"], estimand="att")
+        >>> table.loc["age", ["smd_before", "smd_after"]].round(6).tolist()
+        [1.5, 0.0]
     """
     x = as_matrix(x)
     check_names(names, x)

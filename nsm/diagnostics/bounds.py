@@ -134,7 +134,8 @@ def score_diagnostics(
     Args:
         x: (n, D), dense, memory-mapped or sparse, on the scale that the score was computed from.
         score: (n, d).
-        treated, weights: (n,).
+        treated: (n,) booleans.
+        weights: (n,), from the match.
         weight_matrix: W, (d, D), if the score is ``x @ W.T`` plus a bias. It adds the bounds.
         max_units: units of each group in the Wasserstein distances. The MMD uses all.
     """

@@ -58,8 +58,8 @@ def match_units(
             (``"ate"``).
         k: Matches for each unit. It gets fewer if fewer are admissible.
         replace: Whether a row may serve several units.
-        method: ``"nearest"``; ``"optimal"``, the least total distance, with ``replace=False``;
-            ``"cem"``, exact matching on the coarsened columns of the score; or a ``Matcher``.
+        method: As for ``nsm.match``. Here the methods that need a propensity take a score of one
+            column, and those that balance or coarsen take its columns.
         calipers: Limits that every pair must meet.
         strata: (n,) integer codes; both rows of a pair have the same one.
         eligible: (n,) mask of the rows that may take part.
@@ -68,8 +68,17 @@ def match_units(
         bins: For ``"cem"``, the number of bins, or one number for each column.
         backend: As for ``nearest``.
         seed: Seeds the draws among tied rows.
-        subclasses, tolerance, time_limit: As for ``nsm.match``. Here the methods that need a
-            propensity take a score of one column, and those that balance take its columns.
+        subclasses: For ``"subclass"``, how many.
+        tolerance: For ``"cardinality"`` and ``"entropy"``, the largest SMD.
+        time_limit: For ``"cardinality"``, the seconds that its search may take.
+
+    Examples:
+        >>> from nsm.matching import match_units
+        >>> score, treated = [1.0, 1.2, 1.1, 3.0], [1, 1, 0, 0]
+        >>> match_units(score, treated).match.tolist()
+        [2, 2]
+        >>> match_units(score, treated, replace=False).match.tolist()
+        [2, 3]
     """
     options = MatchOptions(
         estimand=estimand,

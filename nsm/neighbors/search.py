@@ -47,6 +47,12 @@ def nearest(
 
     Returns:
         Distances and row positions in the pool, both (n, k), nearest first.
+
+    Examples:
+        >>> from nsm.neighbors import nearest
+        >>> distances, rows = nearest([[0, 0]], [[3, 4], [9, 9], [0, 1]], k=2)
+        >>> distances.tolist(), rows.tolist()
+        ([[1.0, 5.0]], [[2, 0]])
     """
     check_choice("backend", backend, BACKENDS)
     check_whole_number("seed", seed, least=0)

@@ -16,6 +16,22 @@ class ScoreNet(nn.Module, ABC):
     The constructor's first argument is the number of input columns, which is filled in from the
     data. Implement ``forward`` and ``score``; the rest is optional. The logit must depend on the
     input only through the score, since that is what makes the score a balancing score.
+
+    Examples:
+        >>> import torch
+        >>> from nsm.nets import ScoreNet
+        >>> class Narrow(ScoreNet):
+        ...     def __init__(self, columns):
+        ...         super().__init__()
+        ...         self.first, self.head = torch.nn.Linear(columns, 2), torch.nn.Linear(2, 1)
+        ...
+        ...     def score(self, x):
+        ...         return self.first(x)
+        ...
+        ...     def forward(self, x):
+        ...         return self.head(self.score(x).tanh()).squeeze(1)
+        >>> Narrow(8).score(torch.zeros(5, 8)).shape
+        torch.Size([5, 2])
     """
 
     #: If true, sparse data arrives as ``torch.sparse_csr`` batches, and dense data as it is.

@@ -125,6 +125,17 @@ def match(
         drop_missing: Drop the rows that lack the treatment or the outcome.
         column_names: For an array or a sparse matrix; by default ``x0``, ``x1`` and so on.
         progress: Whether to show progress bars, here and in the result's methods.
+
+    Examples:
+        >>> import nsm
+        >>> from nsm.data.simulate import demo_table
+        >>> df, truth = demo_table(1500)
+        >>> m = nsm.match(df, "treated", "followup_sbp", id="patient")
+        >>> list(m.pairs.columns)
+        ['unit', 'match', 'distance', 'weight']
+        >>> effect = m.effect()
+        >>> bool(effect.ci_low < truth < effect.ci_high)
+        True
     """
     arguments = Arguments.of(locals())
     with silence(not progress):
@@ -151,6 +162,15 @@ def match_imputed(
     Args:
         imputation: The column that numbers the imputations, such as mice's ``.imp``.
         options: Those of ``nsm.match``.
+
+    Examples:
+        >>> import nsm, pandas as pd
+        >>> one = pd.DataFrame({"t": [1, 1, 0, 0], "age": [30, 50, 31, 49], "y": [5, 9, 4, 6]})
+        >>> other = one.assign(y=[5, 11, 4, 6])
+        >>> stacked = pd.concat([one.assign(imp=1), other.assign(imp=2)])
+        >>> m = nsm.match_imputed(stacked, "t", "y", imputation="imp", score="euclidean")
+        >>> m.effect(adjust="none").estimate  # the mean of 2 and 3
+        2.5
     """
     with silence(not options.get("progress", True)):
         result = ImputedMatch.run(_arguments(df, treatment, outcome, options), imputation)
@@ -172,6 +192,14 @@ def match_arms(
     Args:
         focal: The arm whose units are that population. By default it is everyone.
         options: Those of ``nsm.match``.
+
+    Examples:
+        >>> import nsm, pandas as pd
+        >>> df = pd.DataFrame({"arm": list("abc") * 40, "age": [30 + n // 3 for n in range(120)]})
+        >>> df["y"] = df["age"] + df["arm"].map({"a": 0, "b": 2, "c": 5})
+        >>> m = nsm.match_arms(df, "arm", "y", reference="a", score="euclidean")
+        >>> m.effects(adjust="none")["estimate"].round(6).to_dict()
+        {'b': 2.0, 'c': 5.0}
     """
     estimand = options.pop("estimand", None)
     with silence(not options.get("progress", True)):
@@ -196,6 +224,15 @@ def compare_designs(
         outcome: Named only to keep it out of the covariates.
         designs: By name, each design's own options of ``nsm.match``. By default a usual set.
         options: Those of ``nsm.match`` that all designs share.
+
+    Examples:
+        >>> import nsm
+        >>> from nsm.data.simulate import demo_table
+        >>> df, truth = demo_table(1500)
+        >>> designs = {"pairs": {"replace": False}, "weights": {"method": "entropy"}}
+        >>> options = {"id": "patient", "score": "logistic", "designs": designs}
+        >>> nsm.compare_designs(df, "treated", "followup_sbp", **options).best
+        'weights'
     """
     with silence(not options.get("progress", True)):
         return Designs(_arguments(df, treatment, outcome, options), designs)
@@ -205,6 +242,14 @@ def load(path: StrPath, *, progress: bool = True) -> Any:
     """Read what a match's ``save`` wrote: a ``Match``, ``ImputedMatch`` or ``ArmsMatch``.
 
     Nothing in the file is executed.
+
+    Examples:
+        >>> import nsm
+        >>> from nsm.data.simulate import demo_table
+        >>> df, truth = demo_table(1500)
+        >>> m = nsm.match(df, "treated", "followup_sbp", id="patient", score="logistic")
+        >>> nsm.load(m.save("study.nsm")).pairs.equals(m.pairs)
+        True
     """
     with silence(not progress):
         return load_any(path, {"imputations": ImputedMatch, "arms": ArmsMatch})

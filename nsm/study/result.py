@@ -167,6 +167,14 @@ class Match:
 
         The bias-corrected interval is for the units in hand. With ``population=True`` it also
         allows for their being a sample, which widens it where effects vary.
+
+        Examples:
+            >>> import nsm, pandas as pd
+            >>> df = pd.DataFrame({"t": [1, 1, 0, 0], "age": [30, 50, 31, 49], "y": [5, 9, 4, 6]})
+            >>> m = nsm.match(df, "t", "y", score="euclidean")
+            >>> effect = m.effect(adjust="none")  # the pairs differ by 1 and by 3
+            >>> effect.estimate, effect.se
+            (2.0, 1.0)
         """
         request = Request(outcome, adjust, level, population)
         effect = self._estimation.of(request).effect(request)
@@ -214,6 +222,14 @@ class Match:
         """Curves, the hazard ratio, and the differences in risk and restricted mean at ``horizon``.
 
         By default that is a round time at which a tenth of each group is still followed.
+
+        Examples:
+            >>> import nsm, pandas as pd
+            >>> df = pd.DataFrame({"t": [1, 1, 1, 1, 0, 0, 0, 0], "age": [30, 40, 50, 60] * 2})
+            >>> df["days"], df["died"] = [2, 9, 9, 9, 1, 3, 9, 9], [1, 0, 0, 0, 1, 1, 0, 0]
+            >>> m = nsm.match(df, "t", "died", time="days", score="euclidean")
+            >>> round(m.survival(horizon=5).risk_difference, 6)  # 1 of 4 against 2 of 4
+            -0.25
         """
         request = Request(outcome, level=level, horizon=horizon)
         found = self._estimation.of(request).survival(request)

@@ -53,7 +53,7 @@ def read_table(
     header_row: int | None = None,
     missing: Iterable[str | float] | Mapping[str, Iterable[str | float] | str | float] = (),
 ) -> pd.DataFrame:
-    """Read CSV, TSV, Parquet, Excel, Stata, SPSS, SAS or R into numbers, dates and text.
+    r"""Read CSV, TSV, Parquet, Excel, Stata, SPSS, SAS or R into numbers, dates and text.
 
     What the file leaves ambiguous raises an NsmError that names the option to settle it. The
     frame's ``attrs`` carry the file's ``value_labels``, and ``nsm_notes`` on what was assumed.
@@ -63,11 +63,19 @@ def read_table(
         columns: the names that will be used, or a test of a name. Any other column that is
             ambiguous comes back as text. By default all are used.
         encoding: of a text file without a byte-order mark.
-        delimiter, decimal, thousands: one character each.
+        delimiter: the character between fields.
+        decimal: the decimal mark.
+        thousands: the character that groups digits.
         date_order: "dmy", "mdy" or "ymd".
         sheet: a name, or a number counted from 1; in an R workspace, a data frame's name.
         header_row: the line of the column names, counted from 1.
         missing: further values that mean missing: a list for all columns, or a dict by column.
+
+    Examples:
+        >>> import nsm, pathlib
+        >>> _ = pathlib.Path("visits.csv").write_text("id;dose\n007;1,5\n012;-99\n")
+        >>> nsm.read_table("visits.csv", missing=[-99]).to_dict("list")
+        {'id': ['007', '012'], 'dose': [1.5, nan]}
     """
     by_column = missing if isinstance(missing, Mapping) else {}
     if isinstance(missing, Mapping):
