@@ -94,7 +94,8 @@ def ordered_cohort(
     kinds = ColumnKinds.of(rows.x)
     defaults = choose(kinds.shape, rows.treated)
     x = in_form(rows.x, is_sparse=defaults.sparse)
-    x = x if defaults.sparse else np.asfortranarray(x)  # sums then round alike after loading
+    if not defaults.sparse:  # sums then round alike after loading
+        x = np.asanyarray(x, order="F")
     if order is None:
         order = order_by_content(x, rows.treated, kinds.varying)
     x = reorder(x, order)

@@ -23,6 +23,8 @@ from nsm.types import Matrix
 # Each is a rate of 2% for each probe: two-sided, and split unevenly.
 CRITICAL_Z, _LIKELY_Z, _UNLIKELY_Z = 2.33, 2.06, 3.3
 _LOCAL_Z = 1.0  # neighbours in many dimensions nearly always leave some bias
+# A narrow probe can prove a bias and see little of its size, which a broad and noisy one then gives.
+_CERTAIN_Z, _SIZE_Z = 4.0, 1.0
 _NEIGHBOURS = "similar units' outcomes"
 MIN_BIAS_IN_SES = 0.5  # at which a 95% interval still covers 92%
 MAX_ROWS = 50_000
@@ -141,6 +143,8 @@ def confounding_warning(
         if finding.bias * removed > 0:
             z = _LIKELY_Z + (_LOCAL_Z - _LIKELY_Z) * locality * (finding.probe == _NEIGHBOURS)
         critical = CRITICAL_Z + sure * (z - CRITICAL_Z)
+        if any(each.bias * np.sign(finding.bias) > _CERTAIN_Z * each.se > 0 for each in findings):
+            critical = min(critical, _SIZE_Z)
         return abs(finding.bias) > max(
             critical * finding.se, MIN_BIAS_IN_SES * se * (2 - is_corrected)
         )

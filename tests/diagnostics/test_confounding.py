@@ -59,6 +59,13 @@ def test_a_bias_must_be_both_sure_and_large():
     assert "too low by roughly 0.2" in confounding_warning([RemainingBias("p", -0.2, 0.02)], 0.1)
 
 
+def test_one_probe_may_prove_a_bias_and_another_give_its_size():
+    size = RemainingBias("broad", 0.15, 0.1)
+    for proof, warns in ((0.05, True), (0.03, False), (-0.05, False)):
+        found = [RemainingBias("narrow", proof, 0.01), size]
+        assert bool(confounding_warning(found, 0.2)) == warns
+
+
 def test_constant_covariates_and_tiny_groups_raise_no_alarm():
     treated, y = np.arange(200) < 80, np.random.default_rng(0).normal(size=200)
     assert confounding_warning(check(np.zeros((200, 3)), treated, y), 0.1) is None
