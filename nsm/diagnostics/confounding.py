@@ -23,7 +23,7 @@ from nsm.types import Matrix
 # Each is a rate of 2% for each probe: two-sided, and split unevenly.
 CRITICAL_Z, _LIKELY_Z, _UNLIKELY_Z = 2.33, 2.06, 3.3
 _LOCAL_Z = 1.0  # neighbours in many dimensions nearly always leave some bias
-# A narrow probe can prove a bias and see little of its size, which a broad and noisy one then gives.
+# A narrow probe can prove a bias yet see little of its size. A broad, noisy one then gives that.
 _CERTAIN_Z, _SIZE_Z = 4.0, 1.0
 _NEIGHBOURS = "similar units' outcomes"
 MIN_BIAS_IN_SES = 0.5  # at which a 95% interval still covers 92%
