@@ -135,9 +135,9 @@ def imputations(rng: np.random.Generator) -> Iterator[Result]:
     """A third of ``c`` is missing at random, and drawn from a Bayesian regression on the rest."""
     x = cohort(rng)
     x["y"] += 0.7 * x["c"]
-    gaps, design = (
-        rng.random(ROWS) < 1 / 3,
-        x.eval("ta = t * a").assign(one=1)[["a", "b", "d", "t", "ta", "y", "one"]].to_numpy(float),
+    gaps = rng.random(ROWS) < 1 / 3
+    design = (
+        x.eval("ta = t * a").assign(one=1)[["a", "b", "d", "t", "ta", "y", "one"]].to_numpy(float)
     )
     slopes, (squares,), *_ = np.linalg.lstsq(design[~gaps], x["c"][~gaps])
     parts = []

@@ -19,6 +19,7 @@ import nsm
 from nsm.bench import load_plan
 from nsm.data import CohortDataModule
 from nsm.progress import progress
+from nsm.types import Json
 
 #: Each study's benchmark config and its draws, none of which served in development.
 STUDIES = {
@@ -51,7 +52,7 @@ class Answer(NamedTuple):
 
 def ours(data: CohortDataModule) -> Answer:
     raw, started = data.raw(), time.perf_counter()
-    options = data.study_options() | {"progress": False}
+    options: Json = {**data.study_options(), "progress": False}
     e = nsm.match(raw.covariates, raw.treatment, raw.outcome, **options).effect()
     return Answer(e.estimate, e.ci_low, e.ci_high, bool(e.warnings), time.perf_counter() - started)
 
@@ -75,15 +76,16 @@ def doubleml(data: CohortDataModule) -> Answer:
 
     cohort, started = data.prepared(), time.perf_counter()
     arrays = cohort.covariates, data.raw().outcome, cohort.treatment * 1
-    trees: dict = {"n_estimators": 150, "learning_rate": 0.05, "num_leaves": 16, "verbose": -1}
-    trees |= {"colsample_bytree": 0.5, "max_bin": 63}
+    trees: Json = {"n_estimators": 150, "learning_rate": 0.05, "num_leaves": 16, "verbose": -1}
+    trees |= {"colsample_bytree": 0.5, "max_bin": 63, "n_jobs": 1}
     np.random.seed(0)  # noqa: NPY002  it draws its folds from the global state
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         learners = LGBMRegressor(**trees), LGBMClassifier(**trees)
         fit = DoubleMLIRM(DoubleMLData.from_arrays(*arrays), *learners, score="ATTE").fit()
     warned = any("doubleml" in each.filename for each in caught)
-    return Answer(fit.coef[0], *fit.confint().iloc[0], warned, time.perf_counter() - started)
+    low, high = fit.confint().iloc[0]
+    return Answer(fit.coef[0], low, high, warned, time.perf_counter() - started)
 
 
 TOOLS = {"nsm": ours, "MatchIt": matchit, "DoubleML": doubleml}
@@ -101,7 +103,8 @@ def run_all() -> pd.DataFrame:
     runs = pd.DataFrame(records, columns=["study", "tool", "truth", *Answer._fields])
     covered = runs["truth"].between(runs["low"], runs["high"])
     silent = ~covered & (runs["warned"] == 0)
-    return runs.assign(error=abs(runs["estimate"] - runs["truth"]), covered=covered, silent=silent)
+    bias = runs["estimate"] - runs["truth"]
+    return runs.assign(error=bias.abs(), bias=bias, covered=covered, silent=silent)
 
 
 def draw(runs: pd.DataFrame) -> Figure:
@@ -127,7 +130,7 @@ def main() -> None:
     if path and path.exists():
         parser.error(f"'{path}' exists; remove it or name another file")
     warnings.simplefilter("ignore", nsm.NsmWarning)
-    runs, figures = run_all(), ["error", "covered", "silent", "seconds"]
+    runs, figures = run_all(), ["error", "bias", "covered", "silent", "seconds"]
     for groups in (["study", "tool"], ["tool"]):
         print(runs.groupby(groups, sort=False)[figures].mean().round(3).to_string(), end="\n\n")
     if path:

@@ -119,9 +119,8 @@ class TableDataModule(CohortDataModule):
         columns = ParquetColumns(self.path).columns if table is None else table.columns
         self._columns = list(columns)
         roles = self._roles()
-        chosen: list[Any] = replace(roles, links=table.links if table else []).choose_covariates(
-            columns
-        )
+        linked = replace(roles, links=table.links if table else [])
+        chosen: list[Any] = linked.choose_covariates(columns)
         if not (chosen or self._has_blocks):
             raise NsmError(f"'{self.path}' has no column left to use as a covariate. Add some.")
         if table is None:

@@ -23,7 +23,7 @@ PACKAGES = ["nsm", *(f"nsm.{name}" for name in SUBPACKAGES.split())]
 
 def on_config(config: MkDocsConfig) -> None:
     config.nav = [
-        *config.nav,
+        *(config.nav or []),
         {"Notebooks": [f"notebooks/{path.stem}.md" for path in NOTEBOOKS]},
         {"Reference": [f"reference/{name}.md" for name in ("commands", *PACKAGES)]},
     ]

@@ -26,3 +26,7 @@ class Part(NamedTuple):
 def is_csr(x: object) -> TypeGuard[sparse.csr_array]:
     """``sparse.issparse`` for a ``Matrix``, in a form that narrows its type."""
     return bool(sparse.issparse(x))
+
+
+def dense(x: Matrix) -> np.ndarray:
+    return x.toarray() if is_csr(x) else x

@@ -104,10 +104,8 @@ def _fit_or_evaluate(
     options = run.config_init["trainer"].as_dict()
     matching = run.config_init["matching"]
     checkpoint = LastCheckpoint(run.settings)
-    writer, study = (
-        ResultWriter(matching),
-        StudyWriter(run.config.study.match, run.config.study.effect),
-    )
+    writer = ResultWriter(matching)
+    study = StudyWriter(run.config.study.match, run.config.study.effect)
     callbacks = as_list(options["callbacks"])
     if command == "fit" and options["enable_checkpointing"] is not False:
         callbacks.append(checkpoint)

@@ -212,9 +212,8 @@ def _checkpoint(args: argparse.Namespace, network: "Json | None") -> "FittedNetw
     from nsm.training.fitted import FittedNetwork
 
     frozen, given = FittedNetwork.of(args.checkpoint, network), reader_options(args)
-    if (codes := (frozen.data_options.get("reader") or {}).get("missing")) and not given.get(
-        "missing"
-    ):
+    codes = (frozen.data_options.get("reader") or {}).get("missing")
+    if codes and not given.get("missing"):
         warnings.warn(
             f"The run read {codes} as missing values, and this command does not. If this file has "
             "such codes too, add --missing.",

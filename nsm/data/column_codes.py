@@ -9,15 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from nsm.data.values import (
-    holds_vectors,
-    is_text,
-    missing_mask,
-    plain_label,
-    refuse_infinite,
-    rows_named,
-    written_numbers,
-)
+from nsm.data.row_numbers import rows_named
+from nsm.data.values import is_text, missing_mask, plain_label, refuse_infinite, written_numbers
+from nsm.data.vectors import holds_vectors
 from nsm.errors import NsmError, NsmWarning, counted, listing
 from nsm.tables import check_stray_words
 from nsm.tables.columns import read_as_in_a_file

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from nsm.types import Matrix, is_csr
+from nsm.types import Matrix, dense, is_csr
 
 WIDTH = 256
 _SVD_WIDTH = 128  # for blocks too wide or sparse for an exact decomposition
@@ -89,7 +89,7 @@ def _fit_block(x: Matrix, block: ColumnGroup, width: int, seed: int) -> _Project
         idf = np.log((1 + x.shape[0]) / (1 + present))
         axes = _leading_axes(_tf_idf(values, scale, idf), width, seed)
         return _Projection(block.columns, scale, idf, np.empty(0), axes)
-    values = values.toarray() if is_csr(values) else values
+    values = dense(values)
     ranges = np.ptp(values, axis=0).astype(np.float64)
     if block.same_units or _has_unit_rows(values):
         ranges[:] = ranges.max()
@@ -115,8 +115,7 @@ def _leading_axes(x: Matrix, width: int, seed: int) -> np.ndarray:
 
 
 def _scaled(x: Matrix, origin: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    dense = x.toarray() if is_csr(x) else x
-    return ((dense - origin) * scale).astype(np.float32)
+    return ((dense(x) - origin) * scale).astype(np.float32)
 
 
 def _tf_idf(x: Matrix, scale: np.ndarray, idf: np.ndarray) -> sparse.csr_array:

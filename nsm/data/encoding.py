@@ -11,9 +11,9 @@ from scipy import sparse
 from nsm import defaults
 from nsm.data.blocks.base import Block, fit_blocks, restore_blocks, store_blocks
 from nsm.data.roles import Roles
+from nsm.data.row_numbers import counting_rows_of
 from nsm.data.scaling import ColumnKinds, Scaling, in_form
 from nsm.data.table import Table
-from nsm.data.values import counting_rows_of
 from nsm.errors import NsmError
 from nsm.types import Column, Json, Matrix, Part
 

@@ -13,6 +13,7 @@ from nsm.data.column_codes import looks_like_identifier
 from nsm.data.encoding import Encoder, side_by_side
 from nsm.data.ordering import order_by_content, order_by_id, reorder
 from nsm.data.roles import Roles
+from nsm.data.row_numbers import counting_rows_of
 from nsm.data.scaling import ColumnKinds, in_form
 from nsm.data.table import Table
 from nsm.defaults import Defaults, Shape
@@ -72,7 +73,7 @@ def build_cohort(
 ) -> tuple[Cohort, Defaults]:
     """The rows ``kept``, in an order that does not depend on the file's."""
     order = None
-    with values.counting_rows_of(kept):
+    with counting_rows_of(kept):
         column = table.column(roles.treatment, "treatment").iloc[kept]
         treated = values.treatment_indicator(
             column, roles.treatment, roles.treated_level, table.labels(roles.treatment)

@@ -3,8 +3,9 @@
 import numpy as np
 
 from nsm.data.roles import Roles
+from nsm.data.row_numbers import counting_rows_of, rows_named
 from nsm.data.table import Table
-from nsm.data.values import counting_rows_of, missing_mask, rows_named
+from nsm.data.values import missing_mask
 from nsm.errors import NsmError, counted
 from nsm.types import Column
 

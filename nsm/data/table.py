@@ -15,10 +15,11 @@ from nsm.data.column_codes import as_labels, as_numbers, one_spelling
 from nsm.data.events import Codes
 from nsm.data.frames import as_pandas
 from nsm.data.roles import as_list, check_columns
-from nsm.data.values import ValueLabels, is_text, rows_named, written_numbers
+from nsm.data.row_numbers import rows_named
+from nsm.data.values import ValueLabels, is_text, written_numbers
 from nsm.errors import NsmError, counted
 from nsm.tables.words import closest_name
-from nsm.types import Column
+from nsm.types import Column, dense
 
 _COPIES_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
@@ -106,7 +107,7 @@ class Table:
         if not isinstance(arrays, Mapping | None):
             raise NsmError("Give each array a name, as in arrays={'scan': array}.")
         for name, given in (arrays or {}).items():
-            array = np.asarray(given.toarray() if sparse.issparse(given) else given)
+            array = np.asarray(dense(given))
             if np.ma.is_masked(given):
                 array = np.ma.filled(given.astype(np.float64), np.nan)
             if (
@@ -225,10 +226,8 @@ class Table:
 
     def vector(self, values: Any, role: str) -> pd.Series:
         """One value for each row, given apart from the table. An outcome may lack some rows."""
-        is_indexed, values = (
-            isinstance(values, pd.Series) and not self.by_position,
-            as_pandas(values),
-        )
+        is_indexed = isinstance(values, pd.Series) and not self.by_position
+        values = as_pandas(values)
         if role == "outcome" and isinstance(values, pd.Series) and is_indexed:
             own = self.frame.index
             is_part = len(values) < len(own) and own.is_unique and values.index.is_unique

@@ -1,16 +1,14 @@
 """Reading a column as a treatment, an outcome or ids, and refusing one that cannot be."""
 
-import re
-from collections.abc import Hashable, Iterator, Mapping
-from contextlib import contextmanager, suppress
-from contextvars import ContextVar
-from numbers import Real
+from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from types import MappingProxyType
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from nsm.data.row_numbers import rows_named
 from nsm.errors import NsmError, counted, listing
 from nsm.tables import check_stray_words, is_missing_text
 from nsm.tables.columns import as_text, read_as_in_a_file
@@ -31,9 +29,6 @@ _OBVIOUS_LABELS = (
     ("untreated", "treated"),
 )
 _CENSORED = ("0", "censored", "censor", "none", "no", "no event", "alive", "event-free")
-# Three numbers or more, since two may be a band such as [20, 30].
-_WRITTEN_VECTOR = re.compile(r"\[\s*(?:[-+.\deE]++[,\s]++){2,}[-+.\deE]++\s*\]")
-_positions: ContextVar[np.ndarray | None] = ContextVar("positions", default=None)
 
 
 def is_text(values: pd.Series) -> bool:
@@ -56,25 +51,6 @@ def missing_mask(values: pd.Series) -> np.ndarray:
         )
         missing = missing | np.append(said, True)[codes]
     return missing
-
-
-@contextmanager
-def counting_rows_of(positions: np.ndarray) -> Iterator[None]:
-    """Inside the block, messages about a subset of a table give the whole table's row numbers."""
-    token = _positions.set(positions)
-    try:
-        yield
-    finally:
-        _positions.reset(token)
-
-
-def rows_named(mask: np.ndarray) -> str:
-    """``row 3`` or ``rows 3, 8, 9, ...``, counting data rows from 1."""
-    positions = _positions.get()
-    rows = np.flatnonzero(mask)[:4]
-    rows = 1 + (rows if positions is None else positions[rows])
-    shown = ", ".join(map(str, rows[:3])) + (", ..." if len(rows) > 3 else "")
-    return f"row {shown}" if len(rows) == 1 else f"rows {shown}"
 
 
 def refuse_missing(values: pd.Series, name: Hashable, role: str) -> None:
@@ -293,25 +269,3 @@ def check_ids(values: pd.Series, name: Hashable) -> None:
             "Each row must be one unit: keep one row for each id, or name that column with "
             "--cluster (cluster=) in place of the id."
         )
-
-
-def missing_vectors(cells: pd.Series) -> np.ndarray:
-    """For a column of lists, where a cell is absent or has no numbers. Shape (n,)."""
-    sizes = (
-        len(c.strip("[] ") if isinstance(c, str) else c) if _has_length(c) else -1 for c in cells
-    )
-    return cells.isna().to_numpy() | (np.fromiter(sizes, int, len(cells)) == 0)
-
-
-def _has_length(cell: object) -> bool:
-    return isinstance(cell, str | list | tuple) or np.ndim(cell) > 0  # type: ignore[arg-type]
-
-
-def holds_vectors(values: pd.Series) -> bool:
-    """Whether the first cell is a list of numbers, or one written out, such as '[0.1, 0.2, 3]'."""
-    if values.dtype.kind not in "OU" or isinstance(values.dtype, pd.CategoricalDtype):
-        return False
-    cell = next((each for each in values.dropna() if not _has_length(each) or len(each)), None)
-    if isinstance(cell, str):
-        return bool(_WRITTEN_VECTOR.fullmatch(cell.strip()))
-    return _has_length(cell) and all(isinstance(v, Real) for v in np.asarray(cell, object).ravel())

@@ -8,7 +8,7 @@ from scipy import special
 from nsm.diagnostics.distances import thin
 from nsm.diagnostics.moments import Group, Matrix, take_rows
 from nsm.diagnostics.projection import Projection
-from nsm.types import is_csr
+from nsm.types import dense
 
 SIGNIFICANCE = 0.01
 CHECKED_UNITS = 2000
@@ -91,7 +91,7 @@ def count_non_gaussian(x: Matrix) -> tuple[int, int]:
     The limits on skewness and kurtosis are wide enough for noise not to reach them.
     """
     columns = x[:, :: -(-x.shape[1] // _CHECKED_COLUMNS)]
-    values = columns.toarray() if is_csr(columns) else columns
+    values = dense(columns)
     low, high = values.min(axis=0), values.max(axis=0)
     two_valued = ((values == low) | (values == high)).all(axis=0)[low < high]
     values = values[:, low < high]

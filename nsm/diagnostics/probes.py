@@ -147,9 +147,8 @@ def _kernel_ridge(
     size, scale = len(imbalance), max(diagonal, 1e-12)
 
     def times(v: np.ndarray) -> np.ndarray:
-        product: np.ndarray = kernel_times((v - v.mean()).astype(imbalance.dtype)).astype(
-            np.float64
-        )
+        centred = (v - v.mean()).astype(imbalance.dtype)
+        product: np.ndarray = kernel_times(centred).astype(np.float64)
         return (product - product.mean()) / scale + _RIDGE * v
 
     target = imbalance.astype(np.float64) / scale

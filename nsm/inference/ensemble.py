@@ -14,10 +14,10 @@ from nsm.inference.additive import AdditiveRegression
 from nsm.inference.crossfit import blend
 from nsm.inference.learners import Predictor, Rows, linear
 from nsm.inference.projection_pursuit import ProjectionPursuit
-from nsm.inference.reduction import Whitening, dense, screening
+from nsm.inference.reduction import Whitening, screening
 from nsm.inference.trees import fit_trees
 from nsm.threads import for_blocks
-from nsm.types import Matrix, is_csr
+from nsm.types import Matrix, dense, is_csr
 
 _MAX_ROWS = 20_000  # for all but the trees and the ridge; training rows come shuffled
 _MAX_PURSUIT_ROWS, _MAX_PURSUIT_VALUES = 40_000, 4_000_000

@@ -64,10 +64,8 @@ class Incidence:
         order = np.lexsort((self._slot, cluster))
         steps = (np.array([p, q, -np.ones(len(p))]) * self._weight)[:, order]
         starts = np.flatnonzero(np.diff(cluster[order], prepend=-1))
-        sizes, totals = (
-            np.diff(starts, append=len(order)),
-            np.add.reduceat(self._weight[order], starts),
-        )
+        sizes = np.diff(starts, append=len(order))
+        totals = np.add.reduceat(self._weight[order], starts)
         after = np.cumsum(steps, axis=1)
         after -= np.repeat(after[:, starts] - steps[:, starts], sizes, axis=1)
         after[2] += np.repeat(totals, sizes)

@@ -41,10 +41,8 @@ class Rate(Outcome):
             fits[group] = OutcomeFit(prediction, blank.variants, blank.shares, by_fold)
         residuals = estimator.residuals - rates * time.residuals
         excess = Estimator(self.y - rates * time.y, fits, residuals, estimator.variance)
-        log_ratio, slopes = (
-            math.log(rate_of[True] / rate_of[False]),
-            (1 / counts[0], -1 / counts[1]),
-        )
+        log_ratio = math.log(rate_of[True] / rate_of[False])
+        slopes = (1 / counts[0], -1 / counts[1])
         return {"rate_ratio": excess.delta_method(comparison, log_ratio, slopes, level).exp()}
 
     def doubts(self, weights: np.ndarray, scales: dict[str, Interval]) -> list[str]:

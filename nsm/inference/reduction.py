@@ -6,17 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from nsm.types import Matrix, is_csr
+from nsm.types import Matrix, dense, is_csr
 
 _MAX_EXACT_COLUMNS = 600
 _APPROXIMATE_COMPONENTS = 64
 _SCREENED_COLUMNS = 150
 _LEADING_COMPONENTS = 16
 _BAND_RATIO = 3
-
-
-def dense(x: Matrix) -> np.ndarray:
-    return x.toarray() if is_csr(x) else x
 
 
 def _variances(x: Matrix) -> np.ndarray:

@@ -46,8 +46,8 @@ class Variance(ABC):
         2020). A few large sets, or none, leave only the rows.
         """
         by_row, lent = float(parts @ parts), comparison.usage()[0]
-        units, sets = len(comparison.focal), np.count_nonzero(np.bincount(comparison.set_of))
         sizes = np.bincount(comparison.set_of)
+        units, sets = len(comparison.focal), np.count_nonzero(sizes)
         if comparison.pooled is not None or (
             sets < units and units**2 / (sizes @ sizes) < _FEWEST_SETS
         ):

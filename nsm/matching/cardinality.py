@@ -16,7 +16,7 @@ from nsm.matching.base import Matcher, MatchOptions, Units
 from nsm.matching.matches import Matches
 from nsm.matching.nearest_neighbour import Nearest
 from nsm.matching.optimal import MAX_PAIRS, Optimal
-from nsm.types import is_csr
+from nsm.types import dense
 
 _TOLERANCE = 0.05  # as in MatchIt
 _SECONDS = 60.0
@@ -53,7 +53,7 @@ class Cardinality(Matcher):
                 f"have {len(rows) * x.shape[1]:,}. Use method='entropy'."
             )
         focal = units.treated == (options.estimand == "att")
-        z = _standardised(x.toarray() if is_csr(x) else x, focal)
+        z = _standardised(dense(x), focal)
         # Each row's part in the difference of sums, which is that of means times the focal count.
         sign, own = np.where(focal, 1, -1 / options.k)[rows], focal[rows] * 1.0
         gaps, allowed = (z[rows] * sign[:, None]).T, own * self._tolerance * (1 - 1e-5)
@@ -122,9 +122,8 @@ def _largest(
     most, whole = math.floor(-relaxed.fun + 1e-6), relaxed.x.round()
     is_free = np.abs(relaxed.x - whole) > 1e-9
     for side in (whole == 0, whole == 1):
-        is_free[np.random.default_rng(0).permutation(np.flatnonzero(side))[: _FREE_ROWS // 2]] = (
-            True
-        )
+        shuffled = np.random.default_rng(0).permutation(np.flatnonzero(side))
+        is_free[shuffled[: _FREE_ROWS // 2]] = True
     for free, share in ((is_free, 0.3), (np.ones(len(gain), bool), 1.0)):
         if gain @ best < most:
             found = solve(

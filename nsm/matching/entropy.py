@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 from scipy.special import logsumexp
 
@@ -15,7 +14,7 @@ from nsm.matching.base import Matcher, Units
 from nsm.matching.inverse_propensity import weighted
 from nsm.matching.matches import Matches
 from nsm.matching.pairing import FOCAL_GROUPS
-from nsm.types import Matrix, is_csr
+from nsm.types import Matrix, dense, is_csr
 
 _STEPS = 100
 _AIM, _TOLERANCE = 1e-12, 1e-8  # as shares of a column's range
@@ -60,10 +59,7 @@ class _Goal(NamedTuple):
 
 
 def _ranges(x: Matrix, goal: _Goal, whose: str) -> np.ndarray:
-    low, high = (
-        np.ravel(end.toarray() if sparse.issparse(end) else end)
-        for end in (x.min(axis=0), x.max(axis=0))
-    )
+    low, high = (np.ravel(dense(end)) for end in (x.min(axis=0), x.max(axis=0)))
     slack = goal.allowed + 1e-10 * np.maximum(np.abs(low), np.abs(high))
     for j in np.flatnonzero((goal.mean < low - slack) | (goal.mean > high + slack)).tolist():
         raise NsmError(

@@ -38,9 +38,8 @@ class Full(Matcher):
                 "There are too many rows for optimal full matching, so the generalised form was "
                 "used, which builds sets from each unit's nearest neighbour in the other group."
             )
-            note += " A caliper limits those neighbours, not every pair in a set." * len(
-                units.calipers[:1]
-            )
+            if units.calipers:
+                note += " A caliper limits those neighbours, not every pair in a set."
         return replace(Matches.from_sets(sets, units.treated, self.options.estimand), notes=(note,))
 
     def _generalised_sets(self, units: Units) -> np.ndarray:
@@ -49,10 +48,8 @@ class Full(Matcher):
         unit, match, n = pairs.unit, pairs.match, len(units.treated)
         # Ties in distance are ranked at random, which keeps the rounds below few.
         shuffled = np.random.default_rng(self.options.seed).permutation(len(unit))
-        waiting, sets = (
-            shuffled[np.argsort(pairs.distance[shuffled], kind="stable")],
-            np.full(n, -1),
-        )
+        waiting = shuffled[np.argsort(pairs.distance[shuffled], kind="stable")]
+        sets = np.full(n, -1)
         while len(waiting):
             first, rank = np.full(n, len(waiting)), np.arange(len(waiting))
             for end in (unit, match):

@@ -11,6 +11,7 @@ from nsm.neighbors.backends import build_index
 from nsm.neighbors.candidates import Candidates
 from nsm.neighbors.points import Points
 from nsm.neighbors.pool import Limits, Pool
+from nsm.neighbors.recall import recall_in_turn, sampled_recall
 from nsm.types import is_csr
 
 _MANY_DUPLICATES = 1000
@@ -56,11 +57,11 @@ class Nearest(PairMatcher):
             match_order = np.arange(len(queries)) if order is None else order_within(None, order)
             found = match_greedily(pool, queries, match_order, k, backend)
             is_exact = backend != "approximate" or is_csr(rows.score)
-            return found, [], None if is_exact else search.recall_in_turn(pool, queries, found)
+            return found, [], None if is_exact else recall_in_turn(pool, queries, found)
         if options.ties == "random" and pool.max_duplicates > _MANY_DUPLICATES:
             found = search.match_among_duplicates(pool, rows, queries, k, backend)
         else:
             find = search.match_all_ties if options.ties == "all" else search.match_with_replacement
             found = find(build_index(pool, queries, k, backend), queries, k)
         is_exact = backend != "approximate"
-        return found, [], None if is_exact else search.sampled_recall(pool, queries, found, k)
+        return found, [], None if is_exact else sampled_recall(pool, queries, found, k)

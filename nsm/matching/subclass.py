@@ -32,22 +32,18 @@ class Subclasses(Matcher):
             )
         cuts = np.quantile(values[focal], np.arange(1, count) / count)
         sets[units.eligible] = np.searchsorted(cuts, values[units.eligible], "right")
-        sizes = np.bincount(
-            2 * sets[sets >= 0] + units.treated[sets >= 0], minlength=2 * count
-        ).reshape(-1, 2)
+        sides = (2 * sets + units.treated)[units.eligible]
+        sizes = np.bincount(sides, minlength=2 * count).reshape(-1, 2)
         ends = np.r_[values[units.eligible].min(), cuts, values[units.eligible].max()]
         for group in FOCAL_GROUPS[self.options.estimand]:
-            for empty in np.flatnonzero(
-                (sizes[:, int(group)] > 0) & (sizes[:, int(not group)] == 0)
-            ):
+            is_alone = (sizes[:, int(group)] > 0) & (sizes[:, int(not group)] == 0)
+            for empty in np.flatnonzero(is_alone):
                 raise NsmError(
                     f"Subclass {empty + 1} of {count}, with propensities from {ends[empty]:.3g} to "
                     f"{ends[empty + 1]:.3g}, has no {'controls' if group else 'treated units'}. "
                     "Ask for fewer subclasses, trim to common support, or use method='full'."
                 )
-        matches, made = (
-            Matches.from_sets(sets, units.treated, self.options.estimand),
-            sizes.all(axis=1).sum(),
-        )
+        matches = Matches.from_sets(sets, units.treated, self.options.estimand)
+        made = sizes.all(axis=1).sum()
         note = f"Tied propensities left {made} of the {count} subclasses."
         return replace(matches, notes=(note,) * int(made < count))

@@ -1,5 +1,6 @@
 """Exact and approximate neighbour search. Arrays in, arrays out."""
 
-from nsm.neighbors.search import measure_recall, nearest
+from nsm.neighbors.recall import measure_recall
+from nsm.neighbors.search import nearest
 
 __all__ = ["measure_recall", "nearest"]

@@ -10,10 +10,9 @@ from scipy import sparse
 from nsm.errors import NsmError, check_choice, check_whole_number, counted
 from nsm.neighbors.arrays import hash_seed, ranges, splitmix64
 from nsm.neighbors.backends import BACKENDS, build_index
-from nsm.neighbors.brute import BruteIndex
-from nsm.neighbors.candidates import TIED, Candidates
+from nsm.neighbors.candidates import Candidates
 from nsm.neighbors.index import Index
-from nsm.neighbors.points import Points, Score, as_score, squared_norms, take_rows
+from nsm.neighbors.points import Points, Score, as_score, take_rows
 from nsm.neighbors.pool import Limits, Pool, distinct_queries
 from nsm.neighbors.ties import TiedRows
 from nsm.progress import progress
@@ -21,7 +20,6 @@ from nsm.threads import in_threads
 
 MAX_TIED_PAIRS = 20_000_000
 _PAIRS_PER_BATCH = 1 << 18
-_RECALL_SAMPLE = 500
 
 
 def nearest(
@@ -56,7 +54,7 @@ def nearest(
     """
     check_choice("backend", backend, BACKENDS)
     check_whole_number("seed", seed, least=0)
-    asking, offered = _as_points(queries, pool, k)
+    asking, offered = as_points(queries, pool, k)
     keys = np.arange(len(asking)) if query_keys is None else np.asarray(query_keys)
     if keys.shape != (len(asking),) or (keys.size and keys.dtype.kind not in "iu"):
         raise NsmError(f"'query_keys' must hold one integer for each of {len(asking):,} queries.")
@@ -67,66 +65,6 @@ def nearest(
             distances[rows] = found.distance.reshape(-1, k)
             indices[rows] = found.point.reshape(-1, k)
     return distances, indices
-
-
-def measure_recall(
-    queries: ArrayLike | Score, pool: ArrayLike | Score, distances: ArrayLike, *, seed: int = 0
-) -> float:
-    """The share of neighbours that are truly among the k nearest, on up to 500 random queries.
-
-    ``distances`` (n, k) are what ``nearest`` gave for these queries and this pool.
-    """
-    check_whole_number("seed", seed, least=0)
-    given = as_score(distances, "distances")
-    k = given.shape[1]
-    asking, offered = _as_points(queries, pool, k)
-    if not len(asking) or len(given) != len(asking):
-        raise NsmError("'distances' must have one row for each query, and at least one.")
-    query = np.repeat(np.arange(len(asking)), k)
-    found = Candidates(query, query, given.ravel())
-    return sampled_recall(Pool(offered, seed=hash_seed(seed)), asking, found, k)
-
-
-def sampled_recall(pool: Pool, queries: Points, found: Candidates, k: int) -> float:
-    """Compare ``found`` with an exact search, for a sample of the queries."""
-    rng = np.random.default_rng(pool.seed)
-    sample = rng.choice(len(queries), min(len(queries), _RECALL_SAMPLE), replace=False)
-    exact = match_with_replacement(BruteIndex(pool), queries.take(sample), k)
-    if not len(exact.query):
-        return 1.0
-    farthest = np.full(len(queries), -np.inf)
-    np.maximum.at(farthest, sample[exact.query], exact.distance)
-    return float((found.distance <= farthest[found.query] * TIED).sum() / len(exact.query))
-
-
-def recall_in_turn(pool: Pool, queries: Points, found: Candidates) -> float:
-    """Of a sample of matches without replacement, the share that were the nearest row left.
-
-    ``found`` lists them in the order in which they were made.
-    """
-    if not len(found.query):
-        return 1.0
-    point_of = np.empty(len(pool.members), np.int64)
-    point_of[pool.members] = np.repeat(np.arange(len(pool)), pool.counts)
-    last_turn = np.zeros(len(pool), np.int64)
-    np.maximum.at(last_turn, point_of[found.point], np.arange(len(found.point)))
-    last_turn[pool.free] = len(found.point)
-    pool.free[:] = True
-    turns = np.random.default_rng(pool.seed).permutation(len(found.query))[:_RECALL_SAMPLE]
-    sample, given = queries.take(found.query[turns]), found.distance[turns] / TIED
-    centre = sample.score.mean(axis=0)
-    own, is_beaten = sample.score - centre, np.zeros(len(turns), bool)
-    for points in np.array_split(np.arange(len(pool)), len(pool) // 4096 + 1):
-        others = pool.points.score[points] - centre
-        table = squared_norms(others) - 2 * own @ others.T
-        query, column = np.nonzero(table < (given**2 - squared_norms(own))[:, None])
-        point = points[column]
-        rival = (last_turn[point] > turns[query]) & (
-            pool.points.strata[point] == sample.strata[query]
-        )
-        nearer = pool.measure(sample, query[rival], point[rival])
-        is_beaten[nearer.query[nearer.distance < given[nearer.query]]] = True
-    return float(1 - is_beaten.mean())
 
 
 def match_with_replacement(index: Index, queries: Points, k: int) -> Candidates:
@@ -217,9 +155,7 @@ def _draw_batches(
             yield rows, found
 
 
-def _as_points(
-    queries: ArrayLike | Score, pool: ArrayLike | Score, k: int
-) -> tuple[Points, Points]:
+def as_points(queries: ArrayLike | Score, pool: ArrayLike | Score, k: int) -> tuple[Points, Points]:
     check_whole_number("k", k, least=1)
     asking, offered = as_score(queries, "queries"), as_score(pool, "pool")
     if asking.shape[1] != offered.shape[1]:

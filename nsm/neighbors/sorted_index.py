@@ -56,9 +56,8 @@ class SortedIndex(Index):
     def search(self, queries: Points, k: int) -> Candidates:
         """Walk outwards from each query, with growing strides, until nothing nearer can follow."""
         pool, own = self.pool, queries.score[:, 0]
-        max_distance = min(
-            pool.max_distance, np.finfo(np.float64).max
-        )  # a stratum's ends lie beyond
+        # A stratum's ends lie beyond.
+        max_distance = min(pool.max_distance, np.finfo(np.float64).max)
         right, (start, end) = self.positions(queries), self._ends(queries)
         pending, best, parts = np.arange(len(queries)), np.empty((0, len(queries))), []
         walked, steps, stride = 0, 0, 4 * k if len(pool.widths) else k

@@ -238,10 +238,8 @@ class AdaptiveNet(Resizable, ScoreNet):
         if self.row_keys is not None:
             self.row_keys = self.row_keys.to(rows.device)
             rows = self.row_keys[rows]
-        fold = self._fold_of(rows)
-        held_out = (fold == torch.arange(len(logits), device=rows.device)[:, None] % self.folds).to(
-            losses.dtype
-        )
+        member_folds = torch.arange(len(logits), device=rows.device)[:, None] % self.folds
+        held_out = (self._fold_of(rows) == member_folds).to(losses.dtype)
         self._record(losses.detach(), held_out, self._linear_part(x, layer.detach()))
         fit = (losses * (1 - held_out)).sum(1) / (len(rows) * (1 - 1 / self.folds))
         # An interaction has no gradient at zero, so the penalty starts at zero and warms up.

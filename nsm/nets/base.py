@@ -49,8 +49,7 @@ class ScoreNet(nn.Module, ABC):
     #: The size of the whole training split. It is set before ``adapt``, and again on resuming.
     n_training_rows: int = 0
     #: Indexed by ``rows``, numbers that do not depend on the file's order, for assigning folds.
-    #: A cluster's rows share one.
-    #: None if the row numbers themselves serve.
+    #: A cluster's rows share one. None if the row numbers themselves serve.
     row_keys: Tensor | None = None
     #: Where each block of covariates lies in a row; ordinary columns are called ``""``.
     layout: Mapping[str, Part] = {}

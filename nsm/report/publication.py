@@ -47,10 +47,8 @@ def _write_sheet(rows: list[list[str]], path: Path) -> None:
         sheet.column_dimensions[column[0].column_letter].width = min(
             60, 3 + max(len(row[position]) for row in rows)
         )
-        column[0].font, side = (
-            Font(bold=True),
-            Alignment(horizontal="right" if position else "left"),
-        )
+        column[0].font = Font(bold=True)
+        side = Alignment(horizontal="right" if position else "left")
         for cell in column:
             cell.data_type, cell.alignment = "s", side  # never a formula
     book.save(path)

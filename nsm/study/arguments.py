@@ -49,9 +49,8 @@ class Arguments:
             frozen = FittedNetwork.of(given["checkpoint"], given["network"])
         fields: Json = {name: given[name] for name in _AS_GIVEN}
         fields["treatment"] = table.adopt(given["treatment"], "treatment")
-        fields["outcome"], *fields["other_outcomes"] = _columns(
-            table, given["outcome"], "outcome"
-        ) or [None]
+        outcomes = _columns(table, given["outcome"], "outcome")
+        fields["outcome"], *fields["other_outcomes"] = outcomes or [None]
         fields["id"] = table.adopt(table.linking_id if given["id"] is None else given["id"], "id")
         fields |= {
             name: table.adopt(given[name], name)

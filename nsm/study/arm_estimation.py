@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -21,9 +20,6 @@ from nsm.study.arm_matching import MIN_UNITS
 from nsm.study.effect import Request, scale_figures
 from nsm.study.result import Match
 from nsm.types import Json
-
-if TYPE_CHECKING:
-    pass
 
 
 class ArmEstimation:
@@ -54,6 +50,9 @@ class ArmEstimation:
             values[self._positions(arm)] = read(match)
         return values
 
+    def _numbers(self, read: Callable[[Match], np.ndarray]) -> np.ndarray:
+        return self.gathered(read).astype(float)
+
     @cached_property
     def target(self) -> np.ndarray:
         """Each row's weight in the population: 0 unless every other arm has a match for it."""
@@ -67,18 +66,19 @@ class ArmEstimation:
                 "Hardly any unit has a match in every arm. Loosen the constraints, or merge arms."
             )
         if s.sample_weight is not None:
-            target *= self.gathered(lambda m: m._cohort.numbers(s.sample_weight)).astype(float)
+            target *= self._numbers(lambda m: m._cohort.numbers(s.sample_weight))
         return target
 
     @cached_property
     def _cluster(self) -> np.ndarray | None:
         if (name := self._first._design.settings.cluster) is None:
             return None
-        return pd.factorize(
-            self.gathered(
-                lambda m: np.array((found := m._cohort.categories(name))[1], object)[found[0]]
-            )
-        )[0]
+
+        def labels(match: Match) -> np.ndarray:
+            codes, levels = match._cohort.categories(name)
+            return np.array(levels, object)[codes]
+
+        return pd.factorize(self.gathered(labels))[0]
 
     def _comparison(self, arm: str) -> Comparison:
         whole, kept = self.matches[arm]._design.comparison, self.target[self._positions(arm)] > 0
@@ -108,10 +108,8 @@ class ArmEstimation:
         return {arm: found[arm] for arm in self._state["arms"]}
 
     def _means(self, request: Request, read: Callable[[Match], np.ndarray]) -> dict[str, ArmMean]:
-        values, shares = (
-            np.nan_to_num(self.gathered(read).astype(float)),
-            self.target / self.target.sum(),
-        )
+        values = np.nan_to_num(self._numbers(read))
+        shares = self.target / self.target.sum()
         found = {
             self._state["focal"]: ArmMean(shares @ values, shares * (values - shares @ values))
         }
@@ -157,43 +155,32 @@ class ArmEstimation:
         def outcome(match: Match) -> np.ndarray:
             return match._estimation.outcomes.values(request.outcome)
 
-        means, plain, ratios = (
-            self._means(request, outcome),
-            self._means(replace(request, adjust="none"), outcome),
-            {},
-        )
+        means = self._means(request, outcome)
+        plain = self._means(replace(request, adjust="none"), outcome)
+        ratios, rows = self._log_ratios(request, means), []
+        for arm in self._others:
+            main = self._contrast(arm, means, level)
+            scales = {name: self._contrast(arm, logs, level).exp() for name, logs in ratios.items()}
+            row = dict(zip(("estimate", "se", "ci_low", "ci_high"), main, strict=True))
+            row["unadjusted"] = self._contrast(arm, plain, level).estimate
+            rows.append(row | scale_figures(scales))
+        return pd.DataFrame(rows, self.index()).assign(population=self.population), doubts
+
+    def _log_ratios(
+        self, request: Request, means: dict[str, ArmMean]
+    ) -> dict[str, dict[str, ArmMean]]:
+        """By scale and arm: the log of the rate, or of the risk and the odds."""
         if self._first._cohort.exposure is not None:
             times = self._means(request, lambda match: np.asarray(match._cohort.exposure))
-            ratios["rate_ratio"] = {
-                arm: _log_ratio(means[arm], times[arm]) for arm in self._state["arms"]
-            }
-        elif all(
-            match._estimation.outcomes.event(request.outcome) for match in self.matches.values()
-        ):
-            one = ArmMean(1.0, np.zeros(len(self.target)))
-            ratios["risk_ratio"] = {arm: _log_ratio(means[arm], one) for arm in self._state["arms"]}
-            rest = {
-                arm: means[arm]._replace(value=1 - means[arm].value, parts=-means[arm].parts)
-                for arm in self._state["arms"]
-            }
-            ratios["odds_ratio"] = {
-                arm: _log_ratio(means[arm], rest[arm]) for arm in self._state["arms"]
-            }
-        rows = [
-            dict(
-                zip(
-                    ("estimate", "se", "ci_low", "ci_high"),
-                    self._contrast(arm, means, level),
-                    strict=True,
-                )
-            )
-            | {"unadjusted": self._contrast(arm, plain, level).estimate}
-            | scale_figures(
-                {name: self._contrast(arm, logs, level).exp() for name, logs in ratios.items()}
-            )
-            for arm in self._others
-        ]
-        return pd.DataFrame(rows, self.index()).assign(population=self.population), doubts
+            return {"rate_ratio": {arm: _log_ratio(means[arm], times[arm]) for arm in means}}
+        if not all(m._estimation.outcomes.event(request.outcome) for m in self.matches.values()):
+            return {}
+        one = ArmMean(1.0, np.zeros(len(self.target)))
+        rest = {arm: m._replace(value=1 - m.value, parts=-m.parts) for arm, m in means.items()}
+        return {
+            "risk_ratio": {arm: _log_ratio(means[arm], one) for arm in means},
+            "odds_ratio": {arm: _log_ratio(means[arm], rest[arm]) for arm in means},
+        }
 
     def index(self) -> pd.Index:
         values = dict(zip(self._state["arms"], self._state["values"], strict=True))
@@ -202,27 +189,16 @@ class ArmEstimation:
         )
 
     def survival(self, request: Request, multiplicity: str) -> dict[str, Survival]:
-        outcomes, s, reference = (
-            self._first._estimation.outcomes,
-            self._first._design.settings,
-            self._state["reference"],
-        )
+        outcomes = self._first._estimation.outcomes
+        s = self._first._design.settings
+        reference = self._state["reference"]
         own = {arm: match._estimation.survival(request) for arm, match in self.matches.items()}
-        time = self.gathered(lambda m: follow_up(m._cohort.source, s, m._cohort.positions)).astype(
-            float
-        )
-        status = self.gathered(lambda m: m._estimation.outcomes.status(request.outcome)).astype(
-            float
-        )
+        time = self._numbers(lambda m: follow_up(m._cohort.source, s, m._cohort.positions))
+        status = self._numbers(lambda m: m._estimation.outcomes.status(request.outcome))
         horizon, found = min(each.horizon for each in own.values()), {}
         for arm in self._others:
-            weights = np.sum(
-                [
-                    w * np.count_nonzero(w)
-                    for w in (self.weights_by_arm[arm], self.weights_by_arm[reference])
-                ],
-                axis=0,
-            )
+            both = self.weights_by_arm[arm], self.weights_by_arm[reference]
+            weights = np.sum([w * np.count_nonzero(w) for w in both], axis=0)
             result = estimate_survival(
                 FollowUp(time, status, self.is_in(arm), weights, self._cluster),
                 partial(self._variance, arm),

@@ -1,7 +1,7 @@
 """Matching each of several arms to one population."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,9 +13,6 @@ from nsm.study.arguments import Arguments
 from nsm.study.collection import errors_in
 from nsm.study.result import Match
 from nsm.types import Json
-
-if TYPE_CHECKING:
-    pass
 
 _OTHERS = "the other arms"
 MIN_UNITS = 10
@@ -59,10 +56,8 @@ def match_each_arm(
             f"The {option} '{value}' is no arm of '{s.treatment}'. Choose from {listing(arms, 20)}."
         )
 
-    reference, focal = (
-        named_arm(reference, "reference"),
-        None if focal is None else named_arm(focal, "focal arm"),
-    )
+    reference = named_arm(reference, "reference")
+    focal = None if focal is None else named_arm(focal, "focal arm")
     focal = _population(s.method, s.replace, estimand, reference, focal)
     matches, arm_of = {}, np.array(arms, object)[codes]
     with progress("Matching each arm", len(arms) - (focal is not None)) as advance:

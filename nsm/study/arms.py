@@ -118,10 +118,8 @@ class ArmsMatch(Collection):
     def _results(
         self, request: Request | None, options: Json
     ) -> tuple[pd.DataFrame | None, dict[str, Survival], list[str]]:
-        multiplicity, outcomes = (
-            options.get("multiplicity", "none"),
-            self._first._estimation.outcomes,
-        )
+        multiplicity = options.get("multiplicity", "none")
+        outcomes = self._first._estimation.outcomes
         if request is None or (
             request.outcome is None and self._first._design.settings.outcome is None
         ):
@@ -142,10 +140,8 @@ class ArmsMatch(Collection):
         )
 
     def _content(self, request: Request | None, options: Json) -> ReportContent:
-        (table, survival, doubts), reference = (
-            self._results(request, options),
-            self._state["reference"],
-        )
+        table, survival, doubts = self._results(request, options)
+        reference = self._state["reference"]
         content, balance = self._first._presentation.short_content(None), self.balance()
         design, tables, figures, rows = self._first._design, [], [], []
         adjusted = " Intervals hold together, by Bonferroni's rule." * (
@@ -213,8 +209,7 @@ class ArmsMatch(Collection):
             methods=(
                 f"Each arm was made to stand for the {self.population}, by matching it to the "
                 f"rest of them. For the first arm we used {design.description}. Standard errors "
-                "are "
-                f"sandwich estimates.{adjusted} The analysis used nsm "
+                f"are sandwich estimates.{adjusted} The analysis used nsm "
                 f"{self._first.versions['nsm']}."
             ),
         )

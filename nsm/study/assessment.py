@@ -13,15 +13,15 @@ from nsm import diagnostics
 from nsm.data.blocks.base import Block, Terms
 from nsm.data.ordering import thinned
 from nsm.diagnostics.chance import FALSE_ALARM_RATE, beyond_chance
+from nsm.diagnostics.projection import MAX_SCORE_WIDTH
 from nsm.diagnostics.wording import SMD_THRESHOLD
 from nsm.errors import NsmError, counted
 from nsm.study.design import Design
 from nsm.study.settings import Settings
 from nsm.study.table_one import format_table_one, table_one_figures
-from nsm.types import Matrix, is_csr
+from nsm.types import Matrix, dense
 
 FOCAL_NOUNS = {"att": "treated unit", "atc": "control", "ate": "unit", "ato": "unit"}
-_MAX_SCORE_WIDTH = 512
 _ROWS_FOR_BOUNDS = 20_000
 Rows = np.ndarray | slice
 
@@ -33,7 +33,7 @@ def _of_observed(
     table = measure(terms.x, slice(None), terms.names)
     for gap in terms.gaps:
         flag = terms.x[:, [gap.stop]]
-        rows = np.flatnonzero((flag.toarray() if is_csr(flag) else flag) == 0)
+        rows = np.flatnonzero(dense(flag) == 0)
         try:
             table.iloc[gap] = measure(terms.x[:, gap][rows], rows, terms.names[gap])
         except NsmError:  # one matched group has no observed value
@@ -132,7 +132,7 @@ class Assessment:
     @property
     def has_narrow_score(self) -> bool:
         score = self._design.scores.score
-        return not sparse.issparse(score) and score.shape[1] <= _MAX_SCORE_WIDTH
+        return not sparse.issparse(score) and score.shape[1] <= MAX_SCORE_WIDTH
 
     @cached_property
     def bounds(self) -> tuple[pd.DataFrame, list[str]] | None:

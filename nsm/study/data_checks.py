@@ -16,7 +16,7 @@ from nsm.diagnostics.leaks import leak_warning, leaking_columns
 from nsm.diagnostics.moments import arms, signed_shares
 from nsm.errors import counted, listing
 from nsm.study.design import Design
-from nsm.types import Column, is_csr
+from nsm.types import Column, dense
 
 _ROWS = 20_000
 _ROWS_FOR_LEAKS = 5000
@@ -97,7 +97,7 @@ def _ordinary(cohort: Cohort, rows: np.ndarray) -> tuple[list[ColumnCode], np.nd
     x = cohort.covariates[rows][:, : len(codes)]
     kept = np.sort(np.argsort(-np.ravel((x != 0).sum(axis=0)), kind="stable")[:_MAX_COLUMNS])
     x = x[:, kept]
-    return [codes[j] for j in kept], x.toarray() if is_csr(x) else x
+    return [codes[j] for j in kept], dense(x)
 
 
 def _numbers(cohort: Cohort, rows: np.ndarray) -> Iterator[tuple[ColumnCode, np.ndarray]]:

@@ -99,10 +99,8 @@ def make_design(cohort: Cohort, settings: Settings, scorer: Scorer, scores: Scor
     width = None if s.caliper is None else s.caliper * float(propensity.std(ddof=1))
     if width is not None:
         calipers.append(Caliper(propensity, width))
-    strata, has_propensity = (
-        strata_of(cohort, s, scores.folds),
-        own_column or scores.logit is not None,
-    )
+    strata = strata_of(cohort, s, scores.folds)
+    has_propensity = own_column or scores.logit is not None
     matched_on = scorer.description
     if not (matcher.uses_distances or own_column):
         matched_on = f"the propensity that goes with {matched_on}"

@@ -218,10 +218,8 @@ class Designs:
 def _pick(table: pd.DataFrame, estimand: str) -> tuple[str, str]:
     """Balance comes first, then keeping the estimand, and then precision."""
     balanced = table[table["is_balanced"]]
-    whole, rule = (
-        balanced[balanced["keeps_estimand"]],
-        f"every SMD within {SMD_THRESHOLD:g} and a balanced logit",
-    )
+    whole = balanced[balanced["keeps_estimand"]]
+    rule = f"every SMD within {SMD_THRESHOLD:g} and a balanced logit"
     if len(whole):
         best = str(whole["ess"].idxmax())
         why = (

@@ -37,7 +37,7 @@ class Estimation:
         self._design, self._models = design, models
         self.outcomes = Outcomes(design.cohort, design.settings)
         self._parts: dict[bytes, Estimation] = {}
-        self._data_doubts: dict[tuple[bytes, object], list[str]] = {}
+        self._effects: dict[tuple[object, ...], Effect] = {}
         self._estimators: dict[tuple[bytes, object], Estimator] = {}
         self._checks: dict[tuple[bytes, object], list[RemainingBias]] = {}
 
@@ -119,6 +119,14 @@ class Estimation:
         return Estimator(y, fits, residuals, self.variance, self._models.modelled_effect(y, fits))
 
     def effect(self, request: Request) -> Effect:
+        y, name = self.estimator(request).y, self.outcomes.name(request.outcome)
+        labels = name, self.outcomes.event(request.outcome)
+        key = *cache_key(y, request.adjust), *labels, request.level, request.population
+        if key not in self._effects:
+            self._effects[key] = self._effect(request)
+        return replace(self._effects[key], scales=dict(self._effects[key].scales))
+
+    def _effect(self, request: Request) -> Effect:
         design, adjust, level = self._design, request.adjust, request.level
         comparison, estimator = design.comparison, self.estimator(request)
         if len(comparison.focal) < 2 or np.bincount(design.cohort.treatment).min() < 2:
@@ -130,10 +138,9 @@ class Estimation:
         plain = self.estimator(Request(request.outcome, "none")).difference(comparison, level)
         scales = outcome.scales(estimator, comparison, level)
         name = self.outcomes.name(request.outcome)
-        if (key := cache_key(outcome.y, name)) not in self._data_doubts:
-            self._data_doubts[key] = outcome_warnings(design.cohort, outcome.y, name)
         asked = adjust if isinstance(adjust, str) else type(adjust).__name__
-        doubts = [*self._data_doubts[key], *self._doubts(outcome, main, plain, scales)]
+        doubts = outcome_warnings(design.cohort, outcome.y, name)
+        doubts += self._doubts(outcome, main, plain, scales)
         doubts += filter(None, [self.confounding(estimator, main)])
         if asked != "none" and not estimator.fits:
             doubts.append(

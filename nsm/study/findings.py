@@ -141,10 +141,8 @@ class Findings:
             ]
         if (e := self.effect) is None:
             return []
-        name, plain = (
-            e.estimand.upper(),
-            (e.unadjusted, e.unadjusted_se, e.unadjusted_ci_low, e.unadjusted_ci_high),
-        )
+        name = e.estimand.upper()
+        plain = (e.unadjusted, e.unadjusted_se, e.unadjusted_ci_low, e.unadjusted_ci_high)
         rows = [EffectRow(f"{name}, matched difference", *plain)]
         if e.adjust != "none":
             rows.insert(
@@ -185,8 +183,7 @@ class Findings:
             )
             caption = (
                 f"{kind}. Bands are pointwise {100 * s.level:g}% intervals. The "
-                "test of proportional hazards gives "
-                f"p = {number(s.proportional_hazards_p, 3)}."
+                f"test of proportional hazards gives p = {number(s.proportional_hazards_p, 3)}."
             )
             found["survival"] = ReportFigure(
                 "Survival",

@@ -51,9 +51,8 @@ class ImputedMatch(Collection):
         with progress("Matching each imputation", len(rows)) as advance:
             for label, own in rows.items():
                 with errors_in(f"In imputation {label}, counting its own rows"):
-                    pipeline = replace(
-                        arguments, table=table.subset(own), settings=settings
-                    ).pipeline()
+                    part = table.subset(own)
+                    pipeline = replace(arguments, table=part, settings=settings).pipeline()
                     matches[label] = pipeline.run(pipeline.settings)
                 advance(1)
         return cls(matches, {"imputation": str(name), "notes": notes})

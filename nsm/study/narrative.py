@@ -54,10 +54,8 @@ def versions() -> dict[str, str]:
 def definitions(design: Design) -> Json:
     """Who was treated, in the user's own labels, and what was adjusted for."""
     cohort, s = design.cohort, design.settings
-    column, labels = (
-        cohort.source.column(s.treatment, "treatment"),
-        cohort.source.labels(s.treatment),
-    )
+    column = cohort.source.column(s.treatment, "treatment")
+    labels = cohort.source.labels(s.treatment)
     treated, control = (
         shown_value(column.iloc[cohort.positions[np.argmax(group)]], labels)
         for group in (cohort.treatment, ~cohort.treatment)

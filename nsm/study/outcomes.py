@@ -9,15 +9,9 @@ from scipy import sparse
 
 from nsm import scratch
 from nsm.data.cohort import Cohort
+from nsm.data.row_numbers import counting_rows_of, rows_named
 from nsm.data.table import is_vector
-from nsm.data.values import (
-    counting_rows_of,
-    event_status,
-    missing_mask,
-    outcome_values,
-    rows_named,
-    shown_value,
-)
+from nsm.data.values import event_status, missing_mask, outcome_values, shown_value
 from nsm.errors import NsmError, counted
 from nsm.study.settings import Settings
 from nsm.types import Column
@@ -53,10 +47,8 @@ class Outcomes:
 
     def require(self, outcome: Any, needed: np.ndarray) -> None:
         """Refuse an outcome that is missing in any of the ``needed`` rows, (n,)."""
-        missing, named = (
-            np.isnan(self.values(outcome)),
-            np.zeros(len(self._cohort.source.frame), bool),
-        )
+        missing = np.isnan(self.values(outcome))
+        named = np.zeros(len(self._cohort.source.frame), bool)
         named[self._cohort.positions] = missing & needed
         if named.any():
             raise NsmError(

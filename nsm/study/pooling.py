@@ -52,9 +52,8 @@ def shared_warnings(by_imputation: Sequence[Sequence[str]]) -> list[str]:
     for warnings in by_imputation:
         for warning in warnings:
             # They differ in figures and lists, which come after the first words or the first name.
-            kinds.setdefault(re.sub(r"[\d.,%]+", "", warning).split(":")[0][:50], []).append(
-                warning
-            )
+            kind = re.sub(r"[\d.,%]+", "", warning).split(":")[0][:50]
+            kinds.setdefault(kind, []).append(warning)
     total = len(by_imputation)
     return [
         texts[0]
@@ -136,10 +135,8 @@ def _curve(curves: Sequence[pd.DataFrame], group: str, level: float) -> pd.DataF
             ]
         )
 
-    risk, events = (
-        at("risk"),
-        pd.concat(curves).groupby("time")["events"].sum().to_numpy() / len(curves),
-    )
+    risk = at("risk")
+    events = pd.concat(curves).groupby("time")["events"].sum().to_numpy() / len(curves)
     variance = np.square(at("se")).mean(axis=0) + (1 + 1 / len(curves)) * risk.var(axis=0, ddof=1)
     counts = {"time": times, "at_risk": at("at_risk", upcoming=True).mean(axis=0), "events": events}
     return curve_table(group, counts, risk.mean(axis=0), np.sqrt(variance), level)

@@ -7,11 +7,11 @@ from nsm import scratch
 from nsm.data.blocks.columns import Columns
 from nsm.data.column_codes import ColumnCode
 from nsm.diagnostics.moments import arms, row_chunks
-from nsm.inference.reduction import dense
 from nsm.report.content import ReportTable
 from nsm.report.formatting import ABSENT, number
 from nsm.report.publication import one_label
 from nsm.study.design import Design
+from nsm.types import dense
 
 STAGES, GROUPS = ("before", "after"), ("Treated", "Controls")
 _COUNT, _MEAN, _DATE = "n (%)", "mean (SD)", "mean date (SD in days)"
@@ -44,28 +44,17 @@ def table_one_figures(design: Design, balance: pd.DataFrame) -> pd.DataFrame:
         part = dense(x[:, span])
         is_missing = part[:, -1]  # if it has gaps
         seen = shares * (1 - is_missing) if code.n_missing else shares
+        levels = _levels(code, part, smds[span])
         with np.errstate(invalid="ignore", divide="ignore"):
-            for level, values, smd in _levels(code, part, smds[span]):
-                add(
-                    (name, level, _COUNT),
-                    sizes * (seen @ values),
-                    100 * (seen @ values) / seen.sum(axis=1),
-                    smd,
-                )
-            if not _levels(code, part, smds[span]):
-                is_date = cohort.source.frame[code.column].dtype.kind == "M"
-                add(
-                    (name, "", _DATE if is_date else _MEAN),
-                    *_mean_and_sd(part[:, 0], seen),
-                    smds[span][0],
-                )
+            for level, values, smd in levels:
+                share = seen @ values
+                add((name, level, _COUNT), sizes * share, 100 * share / seen.sum(axis=1), smd)
+            if not levels:
+                statistic = _DATE if cohort.source.frame[code.column].dtype.kind == "M" else _MEAN
+                add((name, "", statistic), *_mean_and_sd(part[:, 0], seen), smds[span][0])
         if code.n_missing:
-            add(
-                (name, "missing", _COUNT),
-                sizes * (shares @ is_missing),
-                100 * shares @ is_missing,
-                smds[span][-1],
-            )
+            share = shares @ is_missing
+            add((name, "missing", _COUNT), sizes * share, 100 * share, smds[span][-1])
     index = pd.MultiIndex.from_tuples(rows, names=["variable", "level", "statistic"])
     return pd.DataFrame(list(rows.values()), index)
 

@@ -35,10 +35,8 @@ def write_csv(frame: pd.DataFrame, path: StrPath, *, overwrite: bool = False) ->
                 texts[at][start : start + step] if at in texts else _column(series)
                 for at, (_, series) in enumerate(frame.iloc[start : start + step].items())
             ]
-            sink, options = (
-                pa.BufferOutputStream(),
-                arrow_csv.WriteOptions(include_header=not start),
-            )
+            sink = pa.BufferOutputStream()
+            options = arrow_csv.WriteOptions(include_header=not start)
             arrow_csv.write_csv(pa.Table.from_arrays(columns, names), sink, options)
             return sink.getvalue()
 

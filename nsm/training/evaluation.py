@@ -14,6 +14,7 @@ from nsm.data.disk import DiskMatrix
 from nsm.data.loaders import Share, as_tensor
 from nsm.diagnostics import ScoreDiagnostics, score_diagnostics
 from nsm.diagnostics.metrics import ATTError, CalibrationError, Imbalance
+from nsm.diagnostics.projection import MAX_SCORE_WIDTH
 from nsm.errors import NsmError
 from nsm.nets import ScoreNet
 from nsm.progress import progress
@@ -22,7 +23,6 @@ from nsm.training.slabs import nearest_controls
 from nsm.types import Matrix
 
 _MOST_VALUES_FOR_BOUNDS = 2**25  # they need a copy of the in-sample covariates
-_WIDEST_SCORE_FOR_BOUNDS = 512
 _ONE_PROCESS = Share()
 
 
@@ -142,7 +142,7 @@ def in_sample_bounds(cohort: Cohort, result: Evaluation, net: ScoreNet) -> Score
     x, score = cohort.covariates, result.embedding.score
     if isinstance(x, DiskMatrix) or x.size > _MOST_VALUES_FOR_BOUNDS:
         return None
-    if score.shape[1] > _WIDEST_SCORE_FOR_BOUNDS:
+    if score.shape[1] > MAX_SCORE_WIDTH:
         return None
     rows = np.flatnonzero(result.splits["in_sample"])
     weights = weights_of([result.pairs["in_sample", net.score_name]], len(cohort))[rows]

@@ -26,10 +26,8 @@ def log_evaluation(
 
     metrics = result.metrics
     # W&B draws a panel for each key in a run's history, so the many bounds go to the summary alone.
-    run, shown = (
-        logger.experiment,
-        {k: v for k, v in metrics.items() if not k.startswith("bounds/")},
-    )
+    run = logger.experiment
+    shown = {k: v for k, v in metrics.items() if not k.startswith("bounds/")}
     logger.log_metrics(shown, step=step)
     run.define_metric("bounds/*", hidden=True)
     run.summary.update(metrics)

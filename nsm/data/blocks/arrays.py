@@ -9,8 +9,9 @@ import pandas as pd
 
 from nsm.data.blocks.base import Convert, VectorBlock
 from nsm.data.roles import Roles
+from nsm.data.row_numbers import rows_named
 from nsm.data.table import Table
-from nsm.data.values import holds_vectors, missing_vectors, rows_named
+from nsm.data.vectors import holds_vectors, missing_vectors
 from nsm.errors import NsmError, counted
 from nsm.types import Column, Json, Matrix
 

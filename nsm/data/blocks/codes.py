@@ -12,8 +12,8 @@ from scipy import sparse
 from nsm.data.blocks.base import MIN_UNITS_TO_NAME, Block, Convert, Terms
 from nsm.data.events import Codes, Window
 from nsm.data.roles import Roles
+from nsm.data.row_numbers import rows_named
 from nsm.data.table import Table
-from nsm.data.values import rows_named
 from nsm.errors import NsmError, NsmWarning, counted
 from nsm.types import Column, Json, Matrix
 

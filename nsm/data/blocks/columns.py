@@ -12,12 +12,11 @@ from nsm.data.blocks.base import Block, Convert, Terms
 from nsm.data.column_codes import ColumnCode
 from nsm.data.roles import Roles, check_columns
 from nsm.data.table import Table
-from nsm.data.values import holds_vectors
+from nsm.data.vectors import holds_vectors
 from nsm.errors import NsmError, counted, listing
+from nsm.tables.raw import MAX_CELLS
 from nsm.threads import for_blocks, in_threads
 from nsm.types import Column, Json, Matrix
-
-MAX_CELLS = 2_000_000_000
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,9 @@ from PIL import Image, ImageOps
 from nsm.data.blocks.base import VectorBlock
 from nsm.data.blocks.pretrained import cached, check_unchanged, fingerprint, loading
 from nsm.data.roles import Roles
+from nsm.data.row_numbers import rows_named
 from nsm.data.table import Table
-from nsm.data.values import is_text, rows_named
+from nsm.data.values import is_text
 from nsm.errors import NsmError, NsmWarning, counted, listing
 from nsm.progress import progress
 from nsm.types import Column, Json, Matrix

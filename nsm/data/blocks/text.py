@@ -14,8 +14,9 @@ from nsm.data.blocks.pretrained import check_unchanged
 from nsm.data.blocks.sentence_encoder import SentenceEncoder
 from nsm.data.blocks.text_features import TextFeatures
 from nsm.data.roles import Roles
+from nsm.data.row_numbers import rows_named
 from nsm.data.table import Table
-from nsm.data.values import is_text, rows_named
+from nsm.data.values import is_text
 from nsm.errors import NsmError, counted
 from nsm.types import Column, Json, Matrix
 

@@ -12,8 +12,8 @@ from nsm.data.blocks.base import VectorBlock
 from nsm.data.blocks.pretrained import loading
 from nsm.data.blocks.text import empty_text_remarks, texts_of
 from nsm.data.roles import Roles
+from nsm.data.row_numbers import rows_named
 from nsm.data.table import Table
-from nsm.data.values import rows_named
 from nsm.errors import NsmError, NsmWarning, counted
 from nsm.types import Json, Matrix
 
