@@ -12,6 +12,7 @@ from nsm.types import Matrix, dense, is_csr
 WIDTH = 256
 _SVD_WIDTH = 128  # for blocks too wide or sparse for an exact decomposition
 _MAX_EXACT_COLUMNS = 1000
+_LENGTH_SD = 0.7  # beside rows of norm 1, which vary about as much
 
 
 class ColumnGroup(NamedTuple):
@@ -28,19 +29,23 @@ class ColumnGroup(NamedTuple):
 
 @dataclass(frozen=True)
 class _Projection:
-    """One block's scaling and principal axes. Only a sparse block has ``idf``."""
+    """One block's scaling and principal axes. Only a sparse block has ``idf`` and a length."""
 
     columns: np.ndarray
     scale: np.ndarray
     idf: np.ndarray | None
     origin: np.ndarray
     axes: np.ndarray
+    length_scale: float = 0.0
 
     def __call__(self, x: Matrix) -> np.ndarray:
         block = x[:, self.columns]
         if self.idf is None:
             return _scaled(block, self.origin, self.scale) @ self.axes
-        return _unit_rows(_tf_idf(block, self.scale, self.idf) @ self.axes)
+        length = _log_lengths(block, self.scale) * self.length_scale
+        return np.column_stack(
+            [_unit_rows(_tf_idf(block, self.scale, self.idf) @ self.axes), length]
+        )
 
 
 @dataclass(frozen=True)
@@ -51,6 +56,7 @@ class Components:
     - Other dense columns are divided by their ranges (Gower, 1971). Dividing by SDs would inflate
       an image's border and rare categories.
     - Sparse columns get TF-IDF weights, and rows of length 1, so that the distance is the cosine.
+      Their log length is one more column, since the cosine's nearest rows are the long ones.
     """
 
     projections: tuple[_Projection, ...]
@@ -88,7 +94,8 @@ def _fit_block(x: Matrix, block: ColumnGroup, width: int, seed: int) -> _Project
         scale = present / np.ravel(abs(values).sum(axis=0)).clip(1e-300)
         idf = np.log((1 + x.shape[0]) / (1 + present))
         axes = _leading_axes(_tf_idf(values, scale, idf), width, seed)
-        return _Projection(block.columns, scale, idf, np.empty(0), axes)
+        length_scale = _LENGTH_SD / max(float(_log_lengths(values, scale).std()), 0.1)
+        return _Projection(block.columns, scale, idf, np.empty(0), axes, length_scale)
     values = dense(values)
     ranges = np.ptp(values, axis=0).astype(np.float64)
     if block.same_units or _has_unit_rows(values):
@@ -125,6 +132,10 @@ def _tf_idf(x: Matrix, scale: np.ndarray, idf: np.ndarray) -> sparse.csr_array:
     x = sparse.csr_array(x)
     values = np.sqrt(np.abs(x.data) * scale[x.indices]) * idf[x.indices]
     return normalize(sparse.csr_array((values.astype(np.float32), x.indices, x.indptr), x.shape))
+
+
+def _log_lengths(x: Matrix, scale: np.ndarray) -> np.ndarray:
+    return np.log1p(abs(x) @ scale).astype(np.float32)
 
 
 def _unit_rows(x: np.ndarray) -> np.ndarray:
