@@ -26,7 +26,7 @@ def load_libraries(*, neural: bool) -> None:
     """The baseline's imports are not timed, so neither are ours."""
     names = ["nsm.study.api", "faiss", "lightgbm", "nsm.report.page", "sklearn.utils.extmath"]
     names += ["nsm.report.plots", "nsm.report.study_plots", "sklearn.neighbors"]
-    for name in names + ["nsm.scores.network", "torch._dynamo"] * neural:
+    for name in names + ["nsm.scores.network", "torch._dynamo", "ot"] * neural:
         importlib.import_module(name)
     warnings.simplefilter("ignore", nsm.NsmWarning)
 

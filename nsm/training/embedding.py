@@ -1,5 +1,7 @@
 """Every unit's balancing score and logit, computed in batches and shared between processes."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,11 +9,13 @@ import torch
 from pytorch_lightning import Trainer
 
 from nsm.data.cohort import row_blocks
+from nsm.data.disk import DiskMatrix
 from nsm.data.loaders import Share, as_tensor, ordered_batches
 from nsm.errors import NsmError
-from nsm.nets import ScoreNet
+from nsm.nets import AdaptiveNet, ScoreNet
 from nsm.nets.cross_fitted import CrossFitted
 from nsm.progress import progress
+from nsm.threads import in_threads
 
 _FEWEST_SHARED_BATCHES = 16
 
@@ -21,6 +25,17 @@ class Embedding(NamedTuple):
 
     score: np.ndarray
     logit: np.ndarray
+
+
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Inside the block, each of torch's operations runs on the thread that calls it."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(threads)
 
 
 def embed(net: ScoreNet, covariates: Any, *, trainer: Trainer | None = None) -> Embedding:
@@ -43,17 +58,24 @@ def embed(net: ScoreNet, covariates: Any, *, trainer: Trainer | None = None) -> 
     device = trainer.strategy.root_device if trainer else home_device
     modes = {module: module.training for module in net.modules()}
     outputs = None
+    # Threads that share each of its tiny operations mostly wait, so they take whole batches.
+    is_small = type(net) is AdaptiveNet and device.type == "cpu"
+    is_small = is_small and not isinstance(covariates, DiskMatrix)
+
+    @torch.no_grad()
+    def run(rows: slice) -> np.ndarray:
+        x = as_tensor(covariates[rows], keep_sparse=keep_sparse and device.type != "mps")
+        parts = net.score_and_logit(net.shaped(x.to(device, dtype)))
+        return torch.column_stack(parts).float().cpu().numpy()
+
     net.to(device).eval()
     try:
         if share.world_size > 1:
             _take_first_process_state(net)
-        with torch.no_grad(), progress("Scoring", len(mine)) as advance:
-            for rows in mine:
-                x = as_tensor(covariates[rows], keep_sparse=keep_sparse and device.type != "mps")
-                x = x.to(device, dtype)
-                output = (
-                    torch.column_stack(net.score_and_logit(net.shaped(x))).float().cpu().numpy()
-                )
+        with one_thread() if is_small else nullcontext(), progress("Scoring", len(mine)) as advance:
+            for rows, output in zip(
+                mine, (in_threads if is_small else map)(run, mine), strict=True
+            ):
                 if outputs is None:
                     outputs = np.empty((mine[-1].stop - rows.start, output.shape[1]), np.float32)
                 outputs[rows.start - mine[0].start : rows.stop - mine[0].start] = output

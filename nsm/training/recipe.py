@@ -19,6 +19,7 @@ from nsm.errors import NsmError
 from nsm.nets import ScoreNet
 from nsm.registry import import_class
 from nsm.training.cluster import fit_to_launcher, without_slurm_checkpoints
+from nsm.training.embedding import one_thread
 from nsm.training.failures import plain_failures
 from nsm.training.module import PropensityModule
 from nsm.training.networks import Factory
@@ -71,14 +72,13 @@ def seeded(seed: int) -> Iterator[None]:
 @contextmanager
 def small_steps() -> Iterator[None]:
     """For many tiny operations, which more threads and the garbage collector only slow down."""
-    threads, may_freeze = torch.get_num_threads(), not gc.get_freeze_count()
-    torch.set_num_threads(1)
+    may_freeze = not gc.get_freeze_count()
     if may_freeze:
         gc.freeze()
     try:
-        yield
+        with one_thread():
+            yield
     finally:
-        torch.set_num_threads(threads)
         if may_freeze:
             gc.unfreeze()
 

@@ -252,6 +252,7 @@ def test_a_killed_benchmark_resumes_with_nothing_lost_or_repeated(saved, tmp_pat
 @pytest.mark.parametrize(("stop", "status"), [(signal.SIGTERM, 1), (signal.SIGINT, 130)])
 def test_a_signal_during_training_is_no_success(saved, tmp_path, monkeypatch, stop, status):
     monkeypatch.setattr(StackedMLP, "set_gradients", lambda *_: signal.raise_signal(stop))
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     handler = signal.getsignal(signal.SIGTERM)
     try:
         assert main(["bench", saved(config(NETWORKS)), "--out", str(tmp_path / "out")]) == status

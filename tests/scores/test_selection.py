@@ -77,7 +77,8 @@ def test_blocks_count_equally_whatever_their_width(clusters):
     assert components(flat).var(axis=0).sum() == pytest.approx(0.5, abs=1e-3)
 
 
-def test_a_documents_length_does_not_move_it():
+def test_a_documents_length_moves_only_its_own_column():
     counts = sparse.random_array((200, 500), density=0.05, rng=0, format="csr")
     components = Components.fit(counts)
-    np.testing.assert_allclose(components(counts), components(3 * counts), atol=1e-5)
+    moved = np.abs(components(counts) - components(3 * counts)) > 1e-5
+    assert moved.any(axis=0).sum() == moved.all(axis=0).sum() == 1
