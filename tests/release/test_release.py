@@ -43,7 +43,8 @@ def test_every_name_and_parameter_remains():
 def test_every_flag_and_config_key_remains():
     current = interface.flags()
     for command, flags in RELEASE["flags"].items():
-        ours = {flag for flag in flags if ":" not in flag}  # those vary with jsonargparse
+        # These are jsonargparse's own, and vary with its version. In 4.54 --print_shtab only fails.
+        ours = {flag for flag in flags if ":" not in flag} - {"--print_shtab"}
         assert not ours - set(current[command]), command
 
 
