@@ -4,7 +4,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import TypeVar, cast
 
 from threadpoolctl import threadpool_limits
 
@@ -45,6 +45,12 @@ def sharing_blas(work: Callable[[Item], Result], items: Sequence[Item]) -> Itera
         return
     with threadpool_limits(max(1, thread_count() // len(items)), "blas"):
         yield from in_threads(work, items)
+
+
+def together(first: Callable[[], Item], second: Callable[[], Result]) -> tuple[Item, Result]:
+    """Both results, of work that may share the cores."""
+    one, other = sharing_blas(lambda work: work(), (first, second))
+    return cast("Item", one), cast("Result", other)
 
 
 def for_blocks(work: Callable[[slice], object], rows: int, width: int) -> None:

@@ -1,7 +1,8 @@
 """Covariate balance before and after matching, by MatchIt's conventions."""
 
 from collections.abc import Sequence
-from functools import partial
+from dataclasses import dataclass
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,66 @@ from nsm.diagnostics.moments import (
 from nsm.errors import NsmError, check_choice, counted
 from nsm.registry import ESTIMANDS
 from nsm.threads import in_threads
+
+STAGES = ("before", "after")
+
+
+@dataclass(frozen=True, eq=False)
+class Balance:
+    """The groups' covariates before and after matching. Their moments are computed once."""
+
+    x: Matrix
+    treated: ArrayLike
+    weights: ArrayLike | None
+    estimand: str
+    sample_weight: ArrayLike | None
+
+    def among(self, rows: np.ndarray, columns: slice) -> "Balance":
+        weights, sample_weight = (
+            None if each is None else np.asarray(each)[rows]
+            for each in (self.weights, self.sample_weight)
+        )
+        x, treated = self.x[:, columns][rows], np.asarray(self.treated)[rows]
+        return Balance(x, treated, weights, self.estimand, sample_weight)
+
+    def _groups(self, stage: str, n: int) -> tuple[Group, Group]:
+        is_before = stage == "before" or self.weights is None
+        return arms(self.treated, self.sample_weight if is_before else self.weights, n)
+
+    @cached_property
+    def moments(self) -> dict[str, tuple[Moments, Moments]]:
+        """By stage, the treated's and the controls'."""
+        check_choice("estimand", self.estimand, ESTIMANDS)
+        x = as_matrix(self.x)
+        return {stage: _of_each(x, self._groups(stage, x.shape[0])) for stage in STAGES}
+
+    def difference(self, stage: str) -> np.ndarray:
+        treated, controls = self.moments[stage]
+        return np.asarray(treated.mean - controls.mean)
+
+    def smd(self, stage: str) -> np.ndarray:
+        scale = _denominator(*self.moments["before"], self.estimand)
+        return _standardise(self.difference(stage), scale)
+
+    def table(self, names: Sequence[str]) -> pd.DataFrame:
+        x = as_matrix(self.x)
+        check_names(names, x)
+        found, n, columns = self.moments, x.shape[0], {}
+        binary = found["before"][0].binary & found["before"][1].binary
+        for stage, (treated, controls) in found.items():
+            columns[f"mean_treated_{stage}"] = treated.mean
+            columns[f"mean_control_{stage}"] = controls.mean
+        columns |= {f"raw_difference_{stage}": self.difference(stage) for stage in STAGES}
+        columns |= {f"smd_{stage}": self.smd(stage) for stage in STAGES}
+        for stage, (treated, controls) in found.items():
+            with np.errstate(divide="ignore", invalid="ignore"):
+                ratio = treated.variance / controls.variance
+            columns[f"variance_ratio_{stage}"] = np.where(binary, np.nan, ratio)
+        ks = np.abs([self.difference(stage) for stage in STAGES])
+        signed = [scratch.spill(signed_shares(self._groups(stage, n), n)) for stage in STAGES]
+        ks[:, ~binary] = ks_statistics(x, np.flatnonzero(~binary), signed)
+        columns["ks_before"], columns["ks_after"] = ks
+        return pd.DataFrame(columns, index=pd.Index(list(names), name="covariate"))
 
 
 def balance_table(
@@ -48,33 +109,7 @@ def balance_table(
         >>> table.loc["age", ["smd_before", "smd_after"]].round(6).tolist()
         [1.5, 0.0]
     """
-    x = as_matrix(x)
-    check_names(names, x)
-    check_choice("estimand", estimand, ESTIMANDS)
-    samples = {"before": arms(treated, sample_weight, x.shape[0])}
-    samples["after"] = arms(treated, weights, x.shape[0])
-    found = {when: _of_each(x, pair) for when, pair in samples.items()}
-    binary = found["before"][0].binary & found["before"][1].binary
-    scale = _denominator(*found["before"], estimand)
-
-    columns = {}
-    for when, (of_treated, of_controls) in found.items():
-        columns[f"mean_treated_{when}"] = of_treated.mean
-        columns[f"mean_control_{when}"] = of_controls.mean
-    differences = {when: pair[0].mean - pair[1].mean for when, pair in found.items()}
-    for when, difference in differences.items():
-        columns[f"raw_difference_{when}"] = difference
-    for when, difference in differences.items():
-        columns[f"smd_{when}"] = _standardise(difference, scale)
-    for when, (of_treated, of_controls) in found.items():
-        with np.errstate(divide="ignore", invalid="ignore"):
-            ratio = of_treated.variance / of_controls.variance
-        columns[f"variance_ratio_{when}"] = np.where(binary, np.nan, ratio)
-    ks = np.abs([differences["before"], differences["after"]])
-    signed = [scratch.spill(signed_shares(samples.pop(when), x.shape[0])) for when in found]
-    ks[:, ~binary] = ks_statistics(x, np.flatnonzero(~binary), signed)
-    columns["ks_before"], columns["ks_after"] = ks
-    return pd.DataFrame(columns, index=pd.Index(list(names), name="covariate"))
+    return Balance(x, treated, weights, estimand, sample_weight).table(names)
 
 
 def standardised_differences(
@@ -92,13 +127,7 @@ def standardised_differences(
     SD is zero. If that is zero too, any difference is infinite. ``weights=None`` is the sample
     before matching.
     """
-    x = as_matrix(x)
-    check_choice("estimand", estimand, ESTIMANDS)
-    before = _of_each(x, arms(treated, sample_weight, x.shape[0]))
-    after = before
-    if weights is not None:
-        after = _of_each(x, arms(treated, weights, x.shape[0]))
-    return _standardise(after[0].mean - after[1].mean, _denominator(before[0], before[1], estimand))
+    return Balance(x, treated, weights, estimand, sample_weight).smd("after")
 
 
 def smd_scale(

@@ -17,7 +17,7 @@ from nsm.defaults import ramp
 from nsm.diagnostics import probes
 from nsm.errors import check_choice
 from nsm.registry import ESTIMANDS
-from nsm.threads import sharing_blas
+from nsm.threads import together
 from nsm.types import Matrix
 
 # Each is a rate of 2% for each probe: two-sided, and split unevenly.
@@ -114,11 +114,11 @@ def remaining_bias(
 
     chosen = [("curves and products", _curves_and_products), ("boosted trees", trees)]
     chosen += [("sums of many columns", summaries)] * is_wide
-    runs = (
+    broad, local = together(
         partial(run, max_rows, *chosen),
         partial(run, max_rows_for_neighbours, (_NEIGHBOURS, neighbours)),
     )
-    return [finding for found in sharing_blas(lambda each: each(), runs) for finding in found]
+    return broad + local
 
 
 def confounding_warning(

@@ -87,18 +87,14 @@ class _Ramps:
         return cls(column, low, high, scale, group), features
 
     def curves(self, z: np.ndarray, coefficients: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """The fitted curve of each of ``columns``, without forming the features: (n, columns)."""
+        """The fitted curve of each of ``columns``: (n, columns)."""
         curves = np.zeros((len(z), len(columns)), order="F")
         for position, j in enumerate(columns):
             own = np.flatnonzero((self.column == j) & (coefficients != 0))
-            if len(own) == 1:
-                ramp = z[:, j].clip(self.low[own[0]], self.high[own[0]])
-                curves[:, position] = ramp * (self.scale * coefficients)[own[0]]
-            elif len(own):
-                knots = np.unique([self.low[own], self.high[own]])
-                heights = knots[:, None].clip(self.low[own], self.high[own])
-                heights = heights @ (self.scale * coefficients)[own]
-                curves[:, position] = np.interp(z[:, j], knots, heights)
+            if len(own):
+                ramps = np.maximum(z[:, j], self.low[own, None])
+                np.minimum(ramps, self.high[own, None], out=ramps)
+                np.dot(self.scale[own] * coefficients[own], ramps, out=curves[:, position])
         return curves
 
 
@@ -217,5 +213,5 @@ class AdditiveRegression:
             if wanted.any():
                 prediction[rows] += self._products(z, wanted) @ self._on_products[wanted]
 
-        for_blocks(add, len(x), 20)
+        for_blocks(add, len(x), 10)
         return prediction * self._y_sd

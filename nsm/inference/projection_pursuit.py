@@ -89,9 +89,10 @@ class ProjectionPursuit:
         linear, products, bumps = np.split(self.coefficients, [k, -k * len(_KNOTS)])
         quadratic = np.zeros((k, k), np.float32)
         quadratic[np.triu_indices(k)] = products
-        slopes = linear + u @ (quadratic + quadratic.T)
-        for knot, height in zip(_KNOTS, bumps.reshape(-1, k), strict=True):
-            slopes -= height * _bump(u, knot) * (u - knot) / _BUMP_WIDTH**2
+        along = np.ascontiguousarray(u.T)
+        falls = _bumps(along) * (along - _KNOTS[:, None, None])
+        curved = np.einsum("bk,bkn->nk", bumps.reshape(-1, k), falls) / _BUMP_WIDTH**2
+        slopes = linear + u @ (quadratic + quadratic.T) - curved
         return slopes * (np.abs(u) < _CLIP_SDS)
 
     def _refined(self, z: np.ndarray, y: np.ndarray, band: np.ndarray) -> "ProjectionPursuit":
@@ -133,14 +134,19 @@ class ProjectionPursuit:
         return cg(curvature, gradient, rtol=0.05, maxiter=8, M=scaling)[0].reshape(shape)
 
 
-def _bump(u: np.ndarray, knot: float) -> np.ndarray:
-    return np.exp(-0.5 * ((u - knot) / _BUMP_WIDTH) ** 2)
+def _bumps(u: np.ndarray) -> np.ndarray:
+    """(k, n) -> (knots, k, n)."""
+    gaps = u - _KNOTS[:, None, None]
+    gaps *= gaps
+    gaps *= -0.5 / _BUMP_WIDTH**2
+    return np.exp(gaps, out=gaps)
 
 
-def _features(u: np.ndarray) -> np.ndarray:
+def _features(indices: np.ndarray) -> np.ndarray:
     """The indices, their squares and products, and bumps along each."""
-    first, second = np.triu_indices(u.shape[1])
-    return np.hstack([u, u[:, first] * u[:, second], *(_bump(u, knot) for knot in _KNOTS)])
+    u = np.ascontiguousarray(indices.T)
+    first, second = np.triu_indices(len(u))
+    return np.vstack([u, u[first] * u[second], *_bumps(u)]).T
 
 
 def _curved_directions(z: np.ndarray, residual: np.ndarray) -> np.ndarray:

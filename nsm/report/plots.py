@@ -149,7 +149,8 @@ def loadings_plot(loadings: pd.DataFrame, *, max_covariates: int = 20) -> Figure
     panel.invert_yaxis()
     for (row, column), value in np.ndenumerate(shown):
         colour = "white" if abs(value) > 0.6 * limit else "black"
-        panel.text(column, row, f"{value:z.2f}", ha="center", va="center", size=8, color=colour)
+        label = panel.text(column, row, f"{value:z.2f}", ha="center", va="center", size=8)
+        label.set(color=colour, in_layout=False)
     name_rows(panel, loadings.index[order])
     names = [shorten(name, 60 // shown.shape[1] + 2) for name in loadings.columns[:_DIMENSIONS]]
     panel.set_xticks(range(len(names)), names, parse_math=False, usetex=False, fontsize=8)

@@ -26,7 +26,7 @@ def group_legend(figure: Figure) -> None:
 
 
 def set_title(panel: Axes, text: str) -> None:
-    panel.set_title(text, loc="left", fontsize=10)
+    panel.set_title(text, loc="left", fontsize=10, y=1)  # finding a place takes a third of a layout
 
 
 def tidy(panel: Axes, label: str) -> None:

@@ -12,30 +12,29 @@ from scipy.special import expit
 from nsm import diagnostics
 from nsm.data.blocks.base import Block, Terms
 from nsm.data.ordering import thinned
+from nsm.diagnostics.balance import Balance
 from nsm.diagnostics.chance import FALSE_ALARM_RATE, beyond_chance
 from nsm.diagnostics.projection import MAX_SCORE_WIDTH
 from nsm.diagnostics.wording import SMD_THRESHOLD
 from nsm.errors import NsmError, counted
 from nsm.study.design import Design
 from nsm.study.settings import Settings
-from nsm.study.table_one import format_table_one, table_one_figures
-from nsm.types import Matrix, dense
+from nsm.study.table_one import table_one_figures
+from nsm.types import dense
 
 FOCAL_NOUNS = {"att": "treated unit", "atc": "control", "ate": "unit", "ato": "unit"}
 _ROWS_FOR_BOUNDS = 20_000
-Rows = np.ndarray | slice
 
 
 def _of_observed(
-    measure: Callable[[Matrix, Rows, list[str]], pd.DataFrame], terms: Terms
+    measure: Callable[[Balance, list[str]], pd.DataFrame], terms: Terms, whole: Balance
 ) -> pd.DataFrame:
     """A table with a row for each term. One with missing values is measured without them."""
-    table = measure(terms.x, slice(None), terms.names)
+    table = measure(whole, terms.names)
     for gap in terms.gaps:
-        flag = terms.x[:, [gap.stop]]
-        rows = np.flatnonzero(dense(flag) == 0)
+        rows = np.flatnonzero(dense(terms.x[:, [gap.stop]]) == 0)
         try:
-            table.iloc[gap] = measure(terms.x[:, gap][rows], rows, terms.names[gap])
+            table.iloc[gap] = measure(whole.among(rows, gap), terms.names[gap])
         except NsmError:  # one matched group has no observed value
             table.iloc[gap] = np.nan
     return table
@@ -53,18 +52,12 @@ class Assessment:
         self._design, self._cohort, self._settings = design, design.cohort, design.settings
         self._treated, self._weights = design.cohort.treatment, design.matches.weights
 
-    def _sample_weight(self, rows: Rows) -> np.ndarray | None:
-        return None if self._cohort.sample_weight is None else self._cohort.sample_weight[rows]
-
     @cached_property
     def block_balance(self) -> list[tuple[Block, pd.DataFrame]]:
-        def table(x: Matrix, rows: Rows, names: list[str]) -> pd.DataFrame:
-            groups, estimand = (self._treated[rows], self._weights[rows]), self._settings.estimand
-            return diagnostics.balance_table(
-                x, *groups, names=names, estimand=estimand, sample_weight=self._sample_weight(rows)
-            )
-
-        return [(block, _of_observed(table, terms)) for block, terms in self._cohort.terms]
+        blocks = self._design.balances
+        return [
+            (block, _of_observed(Balance.table, terms, whole)) for block, terms, whole in blocks
+        ]
 
     @cached_property
     def balance(self) -> pd.DataFrame:
@@ -74,28 +67,25 @@ class Assessment:
         return pd.concat(table.assign(block=block.label) for block, table in self.block_balance)
 
     @cached_property
-    def table_one(self) -> pd.DataFrame:
-        return format_table_one(table_one_figures(self._design, self.balance))
+    def table_one_figures(self) -> pd.DataFrame:
+        return table_one_figures(self._design, self.balance, self._design.balances[0][2])
 
     @cached_property
     def imbalance_verdicts(self) -> list[tuple[Block, pd.DataFrame]]:
         """For each block, ``smd_after``, and whether it is large and ``beyond_chance``."""
 
-        def verdict(x: Matrix, rows: Rows, names: list[str]) -> pd.DataFrame:
-            groups = self._treated[rows], self._weights[rows]
-            smd = diagnostics.standardised_differences(
-                x, *groups, self._settings.estimand, sample_weight=self._sample_weight(rows)
-            )
+        def verdict(balance: Balance, names: list[str]) -> pd.DataFrame:
+            smd = balance.smd("after")
             is_poor = np.abs(smd) > SMD_THRESHOLD
             if is_poor.any():
                 rate = FALSE_ALARM_RATE / len(self._cohort.terms) * len(names) / width
-                is_poor &= beyond_chance(x, *groups, rate=rate)
+                is_poor &= beyond_chance(balance.x, balance.treated, balance.weights, rate=rate)
             return pd.DataFrame({"smd_after": smd, "beyond_chance": is_poor * 1.0}, names)
 
         verdicts = []
-        for block, terms in self._cohort.terms:
+        for block, terms, whole in self._design.balances:
             width = len(terms.names)
-            found = _of_observed(verdict, terms)
+            found = _of_observed(verdict, terms, whole)
             verdicts.append((block, found.assign(beyond_chance=found["beyond_chance"] == 1)))
         return verdicts
 

@@ -8,8 +8,10 @@ import pandas as pd
 from scipy.special import expit
 
 from nsm import scratch
+from nsm.data.blocks.base import Block, Terms
 from nsm.data.cohort import Cohort
 from nsm.data.ordering import thinned
+from nsm.diagnostics.balance import Balance
 from nsm.errors import NsmError
 from nsm.inference.comparison import Comparison, focal_rows
 from nsm.matching import Caliper, Matcher, Matches, Units, common_support
@@ -49,6 +51,13 @@ class Design:
         cohort, estimand = self.cohort, self.settings.estimand
         comparison = Comparison.of(self.matches, cohort.treatment, estimand, cohort.sample_weight)
         return scratch.spill_fields(comparison)
+
+    @cached_property
+    def balances(self) -> list[tuple[Block, Terms, Balance]]:
+        """For each block of covariates, over all rows."""
+        cohort = self.cohort
+        rest = cohort.treatment, self.matches.weights, self.settings.estimand, cohort.sample_weight
+        return [(block, terms, Balance(terms.x, *rest)) for block, terms in cohort.terms]
 
     @cached_property
     def is_focal(self) -> np.ndarray:

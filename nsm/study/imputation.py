@@ -21,7 +21,7 @@ from nsm.study.collection import Collection, errors_in
 from nsm.study.effect import Effect, Request
 from nsm.study.findings import Findings, findings_plot, shown_plots
 from nsm.study.pooling import pool, shared_warnings
-from nsm.study.table_one import format_table_one, table_one_figures, table_one_section
+from nsm.study.table_one import format_table_one, table_one_section
 from nsm.tables.columns import as_text
 from nsm.types import Column, Json
 
@@ -110,7 +110,7 @@ class ImputedMatch(Collection):
     @with_own_progress
     def table_one(self, path: StrPath | None = None, *, overwrite: bool = False) -> pd.DataFrame:
         """As ``Match.table_one``, with each figure's mean over the imputations."""
-        parts = [table_one_figures(m._design, m._assessment.balance) for m in self.matches.values()]
+        parts = [m._assessment.table_one_figures for m in self.matches.values()]
         table = format_table_one(pd.concat(parts).groupby(level=[0, 1, 2], sort=False).mean())
         if path is not None:
             write_table(one_label(table), path, overwrite=overwrite)

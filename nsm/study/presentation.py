@@ -19,7 +19,8 @@ from nsm.study.effect import Request
 from nsm.study.estimation import Estimation
 from nsm.study.findings import Findings, findings_plot, shown_plots
 from nsm.study.store import Record
-from nsm.study.table_one import table_one_section
+from nsm.study.table_one import format_table_one, table_one_section
+from nsm.threads import together
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -51,7 +52,7 @@ class Presentation:
         return Findings.of(self.estimation, self.design.settings, request)
 
     def table_one(self) -> pd.DataFrame:
-        return self.assessment.table_one.copy()
+        return format_table_one(self.assessment.table_one_figures)
 
     def summary(self, request: Request) -> dict[str, Any]:
         found, assessment = self.findings(request), self.assessment
@@ -146,9 +147,10 @@ class Presentation:
         if effect:
             hidden = self.estimation.of(request).sensitivity(effect, request, GAMMAS)
             tables += narrative.sensitivity_tables(hidden, effect)
-        if bounds := self.bounds():
-            tables.append(narrative.bounds_table(*bounds))
         scores, narrow = self.design.scores, self.assessment.has_narrow_score
+        bounds, loadings = together(self.bounds, lambda: self._loadings() if narrow else None)
+        if bounds:
+            tables.append(narrative.bounds_table(*bounds))
         # The overlap plot already shows a score that is the logit.
         is_logit = narrow and np.array_equal(scores.score, self.design.logit[:, None])
         return replace(
@@ -158,5 +160,5 @@ class Presentation:
             tables=tables,
             propensity=expit(self.design.logit),
             score=scores.score if narrow and not is_logit else None,
-            loadings=self._loadings() if narrow else None,
+            loadings=loadings,
         )

@@ -6,19 +6,23 @@ import pandas as pd
 from nsm import scratch
 from nsm.data.blocks.columns import Columns
 from nsm.data.column_codes import ColumnCode
-from nsm.diagnostics.moments import arms, row_chunks
+from nsm.diagnostics.balance import STAGES, Balance
+from nsm.diagnostics.moments import Group, Moments, arms, moments
 from nsm.report.content import ReportTable
 from nsm.report.formatting import ABSENT, number
 from nsm.report.publication import one_label
 from nsm.study.design import Design
 from nsm.types import dense
 
-STAGES, GROUPS = ("before", "after"), ("Treated", "Controls")
+GROUPS = ("Treated", "Controls")
 _COUNT, _MEAN, _DATE = "n (%)", "mean (SD)", "mean date (SD in days)"
 
 
-def table_one_figures(design: Design, balance: pd.DataFrame) -> pd.DataFrame:
-    """By variable, level and statistic: for each stage, each group's two figures and the SMD."""
+def table_one_figures(design: Design, balance: pd.DataFrame, ordinary: Balance) -> pd.DataFrame:
+    """By variable, level and statistic: for each stage, each group's two figures and the SMD.
+
+    ``ordinary`` is of the first block of covariates, with which ``balance`` begins.
+    """
     cohort, n = design.cohort, len(design.cohort)
     weights = {"before": cohort.sample_weight, "after": design.matches.weights}
     groups = [group for stage in STAGES for group in arms(cohort.treatment, weights[stage], n)]
@@ -51,7 +55,11 @@ def table_one_figures(design: Design, balance: pd.DataFrame) -> pd.DataFrame:
                 add((name, level, _COUNT), sizes * share, 100 * share / seen.sum(axis=1), smd)
             if not levels:
                 statistic = _DATE if cohort.source.frame[code.column].dtype.kind == "M" else _MEAN
-                add((name, "", statistic), *_mean_and_sd(part[:, 0], seen), smds[span][0])
+                found, column = [m for s in STAGES for m in ordinary.moments[s]], span.start
+                if code.n_missing:
+                    found, column = [_of_observed(part[:, :1], each) for each in seen], 0
+                mean, variance = np.array([(m.mean[column], m.variance[column]) for m in found]).T
+                add((name, "", statistic), mean, np.sqrt(variance), smds[span][0])
         if code.n_missing:
             share = shares @ is_missing
             add((name, "missing", _COUNT), sizes * share, 100 * share, smds[span][-1])
@@ -72,15 +80,12 @@ def _levels(
     return list(zip(code.levels, part.T, smds, strict=False))
 
 
-def _mean_and_sd(values: np.ndarray, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Under each row of ``shares`` (m, n), with the variance for reliability weights."""
-    sums = np.zeros((4, len(shares)))
-    for chunk in row_chunks(len(values), 8):
-        part, centred = shares[:, chunk], values[chunk] - values[0]
-        sums[:3] += np.array([np.ones(len(centred)), centred, centred * centred]) @ part.T
-        sums[3] += np.einsum("ij,ij->i", part, part)
-    mean, square, correction = sums[1] / sums[0], sums[2] / sums[0], 1 - sums[3] / sums[0] ** 2
-    return values[0] + mean, np.sqrt((square - mean**2).clip(0) / correction)
+def _of_observed(column: np.ndarray, shares: np.ndarray) -> Moments:
+    """``shares`` (n,) are zero where ``column`` (n, 1) is missing, which may be everywhere."""
+    rows = np.flatnonzero(shares)
+    if not len(rows):
+        return Moments(*np.full((3, 1), np.nan))
+    return moments(column, Group(rows, shares[rows] / shares.sum()))
 
 
 def format_table_one(figures: pd.DataFrame) -> pd.DataFrame:
