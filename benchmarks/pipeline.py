@@ -111,6 +111,7 @@ def save_trained_scores(path: Path, rows: int, stopwatch: Stopwatch) -> None:
     cohort = interaction_cohort(rows)
     x, n_treated = cohort.covariates, int(cohort.treatment.sum())
     defaults = Defaults.choose(Shape(rows, x.shape[1], x.shape[1]), n_treated, rows - n_treated)
+    defaults = defaults.overridden({"score_width": 5})  # as below 350,000 rows
     net = network.train_network(cohort, ScoreContext(seed=0, defaults=defaults))
     score, logit = network.scores_of(net, x)
     np.savez(path, score=score, logit=logit, treated=cohort.treatment)

@@ -1,11 +1,14 @@
 """Whole commands on small data, where imports are most of the time."""
 
+import compileall
 import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
 from functools import partial
+from pathlib import Path
 
+import nsm
 from benchmarks.harness import Case, Stopwatch, require
 from nsm.data.simulate import demo_table
 
@@ -19,6 +22,7 @@ def import_lightning(rows: int, stopwatch: Stopwatch) -> None:
 
 
 def whole_command(rows: int, stopwatch: Stopwatch) -> None:
+    compileall.compile_dir(Path(nsm.__file__).parent, quiet=1)  # as pip does when it installs
     with tempfile.TemporaryDirectory() as folder:
         demo_table(_ROWS)[0].to_csv(f"{folder}/cohort.csv", index=False)
         with stopwatch:

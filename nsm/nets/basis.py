@@ -124,7 +124,9 @@ class Basis(Resizable):
     def _add_products(self, x: Tensor, treatment: Tensor) -> None:
         """Gradient descent is slow to find a pure interaction, so pairs are screened directly."""
         features, target = self.features(x), treatment - treatment.mean()
-        gram = features.T @ features + (0.05 * len(x) + self.width) * torch.eye(self.width)
+        values = features.numpy()  # NumPy computes only one triangle of a symmetric product
+        gram = torch.from_numpy(values.T @ values)
+        gram.diagonal().add_(0.05 * len(x) + self.width)
         residual = target - features @ torch.linalg.solve(gram, features.T @ target)
         sd = x.std(0)
         z = ((x - self.centre) / sd.clamp(min=1e-30)).clamp(-_CLIP_SDS, _CLIP_SDS)

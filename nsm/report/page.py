@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 _OPEN_ROWS = 30
 _BLOCK_ROWS = 10
 _FOLDED_ROWS = 470
+_SVG_DPI = 72
 
 
 def render_report(content: ReportContent) -> str:
@@ -106,6 +107,13 @@ def _figures(content: ReportContent) -> dict[str, str]:
 
 
 def _data_uri(figure: "Figure") -> str:
+    from matplotlib.backends.backend_svg import FigureCanvasSVG
+
+    if engine := figure.get_layout_engine():  # left to itself, savefig would draw twice
+        FigureCanvasSVG(figure)
+        figure.set_dpi(_SVG_DPI)
+        engine.execute(figure)
+        figure.set_layout_engine(None)
     svg = io.BytesIO()
     blank = dict.fromkeys(["Date", "Creator", "Format", "Type"])
     figure.savefig(svg, format="svg", dpi=160, metadata=blank)
